@@ -1,0 +1,49 @@
+"""Shapes and precision, shared by all ops.
+
+Axis letters in einsums: `l`, `m` length; `c`, `d` channels; `h` heads; `n` modes or states;
+`k` frequencies; `...` any batch axes.
+"""
+
+from typing import Annotated
+
+import jax
+import jax.numpy as jnp
+
+Tokens = Annotated[jax.Array, "... length channels"]
+Mask = Annotated[jax.Array, "... length"]
+Matrix = Annotated[jax.Array, "rows columns"]
+PerFrequency = Annotated[jax.Array, "frequencies channels"]
+PerMode = Annotated[jax.Array, "channels modes"]
+Scalar = float | jax.Array
+
+# A TPU's default matmul is wrong in the third digit, which no orthogonal map survives.
+EXACT = jax.lax.Precision.HIGHEST
+
+
+def widen(x: jax.Array) -> jax.Array:
+    """Returns `x` in at least float32, as transforms, phases and recurrences need."""
+    return x.astype(jnp.promote_types(x.dtype, jnp.float32))
+
+
+def align(x: jax.Array, like: jax.Array) -> jax.Array:
+    """Gives `x` leading axes of size one, up to the rank of `like`."""
+    return jax.lax.broadcast_to_rank(x, like.ndim)
+
+
+def matmul(*factors: jax.Array) -> jax.Array:
+    """The product of matrices, at full precision on every platform."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = jnp.matmul(product, factor, precision=EXACT)
+    return product
+
+
+def accumulated_angle(turns: jax.Array, count: jax.Array) -> jax.Array:
+    """`2 pi * turns * count` modulo `2 pi`, for whole numbers `count`.
+
+    The plain float32 product is off by 4e-3 at a count of 16,384. A multiple of 1/256 times a
+    count below 65,536 is exact, so that part's whole turns are dropped before anything rounds.
+    """
+    coarse = jax.lax.stop_gradient(jnp.round(turns * 256) / 256)
+    whole = (coarse - jnp.round(coarse)) * count
+    return 2 * jnp.pi * (whole - jnp.round(whole) + (turns - coarse) * count)

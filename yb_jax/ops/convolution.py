@@ -1,0 +1,78 @@
+"""Long convolution, per channel or on complex pairs of channels."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from yb_jax.ops import dft
+from yb_jax.ops.arrays import Tokens, widen
+
+
+class Filter(NamedTuple):
+    """A kernel in the frequency domain. `cross` is the imaginary part of a complex kernel."""
+
+    transform: dft.Transform
+    direct: dft.Spectrum
+    cross: dft.Spectrum | None
+
+    def __call__(self, x: Tokens) -> Tokens:
+        spectrum = self.transform.forward(widen(x))
+        real, imag = _multiply(spectrum, self.direct)
+        if self.cross is not None:
+            turned = _multiply(dft.Spectrum(*map(quarter_turn, spectrum)), self.cross)
+            real, imag = real + turned.real, imag + turned.imag
+        return self.transform.inverse(dft.Spectrum(real, imag), x.shape[-2]).astype(x.dtype)
+
+
+def make_filter(past: jax.Array, future: jax.Array | None = None, backend: str = "auto") -> Filter:
+    """Prepares `y[t] = sum_l past[l] x[t - l] + sum_l future[l] x[t + 1 + l]`.
+
+    Both directions share one convolution, on a ring long enough that nothing wraps around.
+
+    Args:
+        past: `(length, channels)`. If it is complex, the input has twice as many channels:
+            the real parts, then the imaginary parts.
+        future: like `past`, or None for a causal filter.
+        backend: one of `dft.BACKENDS`.
+    """
+    length, channels = past.shape
+    transform = dft.plan_at_least(2 * length - 1, backend)
+    kernel = past
+    if future is not None:
+        gap = jnp.zeros((transform.size - 2 * length + 1, channels), past.dtype)
+        kernel = jnp.concatenate([past, gap, future[: length - 1][::-1]])
+    if not jnp.iscomplexobj(kernel):
+        return Filter(transform, transform.forward(widen(kernel)), None)
+    direct, cross = (
+        dft.Spectrum(*(jnp.tile(part, (1, 2)) for part in transform.forward(half)))
+        for half in (kernel.real, kernel.imag)
+    )
+    return Filter(transform, direct, cross)
+
+
+def long_convolution(
+    x: Tokens, past: jax.Array, future: jax.Array | None = None, backend: str = "auto"
+) -> Tokens:
+    """Convolves `x` with kernels of its own length; see `make_filter`."""
+    return make_filter(past, future, backend)(x)
+
+
+def quarter_turn(x: jax.Array) -> jax.Array:
+    """Multiplies by `i`, where channel `c + channels // 2` is the imaginary part of channel `c`.
+
+    An odd channel out has no partner and maps to zero.
+    """
+    pairs = x.shape[-1] // 2
+    real, imag, single = x[..., :pairs], x[..., pairs : 2 * pairs], x[..., 2 * pairs :]
+    return jnp.concatenate([-imag, real, jnp.zeros_like(single)], axis=-1)
+
+
+def over_batch(values: jax.Array, like: jax.Array) -> jax.Array:
+    """Shapes `(frequencies, channels)` to broadcast against one part of a spectrum."""
+    return jnp.expand_dims(values, tuple(range(1, like.ndim - 1)))
+
+
+def _multiply(z: dft.Spectrum, response: dft.Spectrum) -> dft.Spectrum:
+    real, imag = (over_batch(part, z.real) for part in response)
+    return dft.Spectrum(z.real * real - z.imag * imag, z.real * imag + z.imag * real)

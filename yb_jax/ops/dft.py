@@ -1,0 +1,165 @@
+"""The real discrete Fourier transform along the length, with two back ends.
+
+`fft` is the plain reference. `matmul` is the same transform as a few stages of small real
+matrix products: it runs on a TPU's matrix unit, and, unlike an FFT, the compiler can
+partition it over a sharded batch without gathering the batch first.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from yb_jax.errors import require_choice
+from yb_jax.ops.arrays import EXACT, PerFrequency, Tokens
+
+BACKENDS = ("auto", "fft", "matmul")
+
+# A stage costs its radix in multiplications per value, and one pass over memory. A matrix
+# unit makes the first nearly free, so a TPU takes fewer, wider stages.
+_TARGET_RADIX = {"tpu": 64}
+_DEFAULT_RADIX = 16
+_LARGEST_RADIX = 128
+
+
+class Spectrum(NamedTuple):
+    """Fourier coefficients, each part of shape `(frequencies, ..., channels)`."""
+
+    real: jax.Array
+    imag: jax.Array
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Transform:
+    """A DFT on a ring of `size` points: staged by `radices`, or an FFT if there are none."""
+
+    size: int
+    radices: tuple[int, ...] = ()
+
+    @property
+    def modes(self) -> np.ndarray:
+        """The frequency index of each row of a spectrum."""
+        return _stages(self.radices).modes if self.radices else np.arange(self.size // 2 + 1)
+
+    def forward(self, x: Tokens) -> Spectrum:
+        """Transforms `x`, taken as zero beyond its length."""
+        if not self.radices:
+            z = jnp.moveaxis(jnp.fft.rfft(x, self.size, axis=-2), -2, 0)
+            return Spectrum(z.real, z.imag)
+        first, *later = _stages(self.radices).forward
+        stride = self.size // self.radices[0]
+        rows = -(-x.shape[-2] // stride)  # Rows that are all padding are never multiplied.
+        h = jnp.moveaxis(x, -2, 0)
+        h = jnp.pad(h, [(0, rows * stride - len(h))] + [(0, 0)] * (h.ndim - 1))
+        for matrix in (first[:, :, :rows], *later):
+            h = _apply_stage(matrix, h)
+        h = h.reshape(len(h) // 2, 2, *h.shape[1:])
+        return Spectrum(h[:, 0], h[:, 1])
+
+    def inverse(self, spectrum: Spectrum, length: int) -> Tokens:
+        """The first `length` points of the signal that has this spectrum."""
+        if not self.radices:
+            z = jnp.moveaxis(jax.lax.complex(*spectrum), 0, -2)
+            return jnp.fft.irfft(z, self.size, axis=-2)[..., :length, :]
+        *earlier, last = _stages(self.radices).inverse
+        rows = -(-length // (self.size // self.radices[0]))
+        h = jnp.stack(spectrum, axis=1).reshape(2 * len(spectrum.real), *spectrum.real.shape[1:])
+        for matrix in (*earlier, last[:, :rows]):
+            h = _apply_stage(matrix, h)
+        return jnp.moveaxis(h[:length], 0, -2)
+
+    def arrange(self, values: PerFrequency, *, odd: bool = False) -> PerFrequency:
+        """Reorders an even or odd function of frequency from `rfft` order to this one's."""
+        if not self.radices:
+            return values
+        mirrored = self.modes > self.size // 2
+        arranged = values[np.where(mirrored, self.size - self.modes, self.modes)]
+        return jnp.where(mirrored[:, None], -arranged, arranged) if odd else arranged
+
+
+def plan(size: int, backend: str = "auto") -> Transform | None:
+    """A transform of exactly `size` points, or None if `matmul` cannot stage that size."""
+    require_choice("backend", backend, BACKENDS)
+    if backend == "fft" or (backend == "auto" and _prefers_fft()):
+        return Transform(size)
+    radices = _radices(size, _TARGET_RADIX.get(jax.default_backend(), _DEFAULT_RADIX))
+    return Transform(size, radices) if max(radices) <= _LARGEST_RADIX else None
+
+
+def plan_at_least(size: int, backend: str = "auto") -> Transform:
+    """A transform of the smallest size from `size` up that has only small factors."""
+    power = 1 << max(0, (size - 1).bit_length() - 4)
+    transform = plan(
+        min(n * power for n in (*range(1, 11), 12, 14, 16) if n * power >= size), backend
+    )
+    assert transform is not None
+    return transform
+
+
+def _prefers_fft() -> bool:
+    """Whether the FFT is the faster form here, and cannot gather a sharded batch."""
+    return _on_one_device() and jax.default_backend() != "tpu"
+
+
+def _on_one_device() -> bool:
+    """Whether the code being traced sees only arrays that lie whole on one device."""
+    return jax.device_count() == 1 or bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+@functools.cache
+def _radices(size: int, target: int) -> tuple[int, ...]:
+    """Factors `size` into as few, and as equal, radices as stay near `target`."""
+    primes, rest = [], size
+    for prime in range(2, math.isqrt(size) + 1):
+        while rest % prime == 0:
+            primes.append(prime)
+            rest //= prime
+    radices = [1] * max(1, math.ceil(math.log(size, target) - 1e-9))
+    for prime in sorted([*primes, rest], reverse=True):
+        radices[radices.index(min(radices))] *= prime
+    return tuple(sorted((r for r in radices if r > 1), reverse=True)) or (1,)
+
+
+class _Stages(NamedTuple):
+    forward: list[np.ndarray]
+    inverse: list[np.ndarray]
+    modes: np.ndarray
+
+
+@functools.lru_cache(maxsize=16)
+def _stages(radices: tuple[int, ...]) -> _Stages:
+    """Cooley-Tukey with the twiddle factors folded in: one matrix per frequency found so far.
+
+    The input is real, so the first stage keeps half its outputs. The rest are their conjugates,
+    which the inverse restores by counting the kept ones twice.
+    """
+    first = radices[0]
+    modes, period, forward = np.zeros(1, int), 1, []
+    for index, radix in enumerate(radices):
+        modes = modes[:, None] + period * np.arange(radix if index else radix // 2 + 1)
+        period *= radix
+        wave = np.exp(-2j * np.pi * (modes[..., None] * np.arange(radix) % period) / period)
+        if index:
+            wave = np.concatenate([wave, 1j * wave], axis=-1)
+        parts = np.stack([wave.real, wave.imag], axis=2)
+        forward.append(parts.reshape(len(modes), -1, wave.shape[-1]))
+        modes = modes.ravel()
+    copies = np.where(2 * np.arange(first // 2 + 1) % first == 0, 1, 2).repeat(2)
+    inverse = [matrix.transpose(0, 2, 1) for matrix in reversed(forward)]
+    inverse[-1] = inverse[-1] * copies / period
+    return _Stages(forward, inverse, modes)
+
+
+def _apply_stage(matrix: np.ndarray, h: jax.Array) -> jax.Array:
+    groups, outputs, inputs = matrix.shape
+    rest = len(h) // (groups * inputs)
+    columns = (rest, *h.shape[1:])
+    # One axis of columns spares the backward pass a transposition, but would hide a sharding.
+    blocks = h.reshape(groups, inputs, *((math.prod(columns),) if _on_one_device() else columns))
+    mixed = jnp.einsum("goi,gi...->go...", matrix.astype(h.dtype), blocks, precision=EXACT)
+    return mixed.reshape(groups * outputs * rest, *h.shape[1:])

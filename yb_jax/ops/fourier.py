@@ -1,0 +1,28 @@
+"""FNet's parameter-free mixing."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from yb_jax.ops import dft
+from yb_jax.ops.arrays import EXACT, Tokens, widen
+
+
+def fourier_mix(x: Tokens, normalize: bool = True, backend: str = "auto") -> Tokens:
+    """The real part of the 2-D DFT over length and channels, unitary if `normalize`.
+
+    The input is real, so half the frequencies along the length determine the rest.
+    """
+    length, channels = x.shape[-2:]
+    h = widen(x)
+    transform = dft.plan(length, backend) or dft.Transform(length)
+    spectrum = transform.forward(h)
+    wave = np.fft.fft(np.eye(channels)) * ((length * channels) ** -0.5 if normalize else 1)
+    even, odd = (
+        jnp.einsum("k...c,cd->k...d", part, basis.astype(h.dtype), precision=EXACT)
+        for part, basis in zip(spectrum, (wave.real, wave.imag), strict=True)
+    )
+    # Frequency `k` gets `even - odd`, and its mirror image `length - k` gets `even + odd`.
+    modes = transform.modes
+    _, source = np.unique(np.concatenate([modes, -modes % length]), return_index=True)
+    y = jnp.concatenate([even - odd, even + odd])[source]
+    return jnp.moveaxis(y, 0, -2).astype(x.dtype)

@@ -1,0 +1,57 @@
+"""Ways to parameterise a flow: phases per frequency, and antisymmetric matrices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from yb_jax.ops.arrays import Matrix, PerFrequency, PerMode, matmul, widen
+from yb_jax.ops.exponential import require_square
+from yb_jax.ops.modes import mode_kernel, powers
+
+
+def harmonic_phase(sine: jax.Array, cosine: jax.Array, length: int) -> PerFrequency:
+    """The paper's `phi(f) = sum_k sine[k] sin(2 pi k f) + cosine[k] (1 - cos(2 pi k f))`.
+
+    The weights are `(harmonics, channels)`, and harmonic `k` is a hop of `k` tokens.
+    """
+    weights = widen(jnp.concatenate([sine, cosine]))
+    hops = np.outer(np.arange(length // 2 + 1), np.arange(1, len(sine) + 1))
+    angle = 2 * np.pi * (hops % length) / length
+    basis = np.concatenate([np.sin(angle), 1 - np.cos(angle)], axis=1)
+    return matmul(jnp.asarray(basis, weights.dtype), weights)
+
+
+def shift_phase(shift: jax.Array, length: int) -> PerFrequency:
+    """The linear phase that moves channel `c` rigidly by `shift[c]` tokens towards the end."""
+    frequency = jnp.arange(length // 2 + 1, dtype=widen(shift).dtype) / length
+    return -2 * jnp.pi * jnp.outer(frequency, shift)
+
+
+def pole_phase(
+    weights: PerMode, log_pole: PerMode, length: int
+) -> tuple[PerFrequency, PerFrequency]:
+    """The odd and even parts of `2 Re sum_n weights[n] / (1 - exp(log_pole[n] - 2 pi i f))`.
+
+    The sum is the transform of a kernel without end. Dividing by `1 - pole**length` wraps that
+    kernel onto the ring, so every length samples the same function of `f = m / length`.
+    """
+    wrapped = 2 * weights / (1 - powers(log_pole, jnp.array([length]))[..., 0])
+    parts = mode_kernel(jnp.stack([wrapped, -1j * wrapped]), log_pole, length)
+    of_real, of_imag = jnp.fft.rfft(parts, axis=1)
+    return -of_imag.imag, of_real.real
+
+
+def antisymmetric(matrix: Matrix) -> Matrix:
+    """`A - A^T`, which turns a free square matrix into a generator."""
+    require_square(matrix)
+    return matrix - matrix.T
+
+
+def banded_toeplitz(bands: jax.Array, length: int) -> Matrix:
+    """The antisymmetric matrix with `K[i, i + r] = bands[r - 1]`, and open ends."""
+    position = jnp.arange(length)
+    offset = position[None, :] - position[:, None]
+    upper = jnp.zeros((length, length), bands.dtype)
+    for hop in range(len(bands)):
+        upper += jnp.where(offset == hop + 1, bands[hop], 0)
+    return antisymmetric(upper)

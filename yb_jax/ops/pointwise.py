@@ -1,0 +1,65 @@
+"""The scaffold's per-token operations, which on a CPU cost more than the mixer."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from yb_jax.ops.arrays import align, widen
+
+_EPSILON = 1e-5
+
+
+def normalize_reference(x: jax.Array) -> jax.Array:
+    """Zero mean and unit variance over the last axis."""
+    return _moments(x)[0].astype(x.dtype)
+
+
+normalize = jax.custom_jvp(normalize_reference)
+
+
+@normalize.defjvp
+def _normalize_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Needs only the output, which the next layer keeps anyway, and one number a token."""
+    (x,), (dx,) = primals, tangents
+    y, scale = _moments(x)
+    dx = widen(dx) * scale
+    dy = dx - dx.mean(-1, keepdims=True) - y * (y * dx).mean(-1, keepdims=True)
+    return y.astype(x.dtype), dy.astype(x.dtype)
+
+
+def _moments(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    centred = widen(x) - widen(x).mean(-1, keepdims=True)
+    scale = jax.lax.rsqrt(jnp.square(centred).mean(-1, keepdims=True) + _EPSILON)
+    return centred * scale, scale
+
+
+def dropout(x: jax.Array, seeds: jax.Array, rate: float) -> jax.Array:
+    """Inverted dropout whose mask is a hash of each example's seed and each element's index.
+
+    Two multiplications an element replace Threefry's twenty rounds. An example's mask does not
+    depend on which device or micro-batch it falls in.
+
+    Args:
+        x: `(batch, ...)`.
+        seeds: uint32 `(batch,)`.
+        rate: the probability of dropping an element.
+    """
+    index = jnp.arange(math.prod(x.shape[1:]), dtype=jnp.uint32).reshape(x.shape[1:])
+    offset = jnp.expand_dims(seeds, tuple(range(1, x.ndim)))
+    bits = _scramble(align(index, x) + offset)
+    return jnp.where(bits >= np.uint32(rate * 2**32), x * (1 / (1 - rate)), 0)
+
+
+def fold_seeds(seeds: jax.Array, salt: int | jax.Array) -> jax.Array:
+    """Fresh seeds for another use of `dropout`."""
+    return _scramble(seeds ^ _scramble(jnp.uint32(salt + 1)))
+
+
+def _scramble(bits: jax.Array) -> jax.Array:
+    """MurmurHash3's 32-bit finaliser."""
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)

@@ -1,0 +1,97 @@
+"""Causal, lossless mixing: auxiliary modes swept along the sequence through the rotation gate."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from yb_jax.ops.arrays import EXACT, Matrix, Tokens, align, widen
+
+_CHUNK = 32
+
+
+class Sweeps(NamedTuple):
+    """A cascade of sweeps. Both fields are `(sweeps, channels)`.
+
+    Each sweep carries a mode `h` and does `(h, y) = (cos h + sin x, -sin h + cos x)` at every
+    token. With `resonance`, it carries a second mode, which `h` first turns into by that angle.
+    """
+
+    angle: jax.Array
+    resonance: jax.Array | None = None
+
+    @property
+    def state_size(self) -> int:
+        return len(self.angle) * (1 if self.resonance is None else 2)
+
+
+def sweep_reference(x: Tokens, state: jax.Array, sweeps: Sweeps) -> tuple[Tokens, jax.Array]:
+    """Runs the cascade token by token from `state`, of shape `(..., state_size, channels)`."""
+    count = len(sweeps.angle)
+
+    def advance(modes: jax.Array, token: jax.Array) -> tuple[jax.Array, jax.Array]:
+        carried, hidden = modes[..., :count, :], modes[..., count:, :]
+        if sweeps.resonance is not None:
+            carried, hidden = _gate(carried, hidden, sweeps.resonance)
+        updated = []
+        for index in range(count):
+            mode, token = _gate(carried[..., index, :], token, sweeps.angle[index])
+            updated.append(mode[..., None, :])
+        return jnp.concatenate([*updated, hidden], axis=-2), token
+
+    h = widen(x)
+    state, y = jax.lax.scan(advance, state.astype(h.dtype), jnp.moveaxis(h, -2, 0))
+    return jnp.moveaxis(y, 0, -2).astype(x.dtype), state
+
+
+def chunk_monodromy(sweeps: Sweeps) -> Matrix:
+    """The orthogonal map from (a chunk of tokens, state) to (its outputs, state), per channel."""
+    size, channels = _CHUNK + sweeps.state_size, sweeps.angle.shape[1]
+    basis = jnp.eye(size, dtype=widen(sweeps.angle).dtype)[..., None]
+    basis = jnp.broadcast_to(basis, (size, size, channels))
+    images = sweep_reference(basis[:, :_CHUNK], basis[:, _CHUNK:], sweeps)
+    return jnp.concatenate(images, axis=1).transpose(2, 0, 1)  # (channels, inputs, outputs)
+
+
+def sweep(
+    x: Tokens, state: jax.Array, sweeps: Sweeps, monodromy: Matrix | None = None
+) -> tuple[Tokens, jax.Array]:
+    """`sweep_reference` in parallel: matmuls inside chunks, and a log-depth scan between them.
+
+    `|y|^2 + |final state|^2 = |x|^2 + |state|^2`. Unlike a convolution by FFT, not even rounding
+    carries anything backwards. `monodromy` is `chunk_monodromy(sweeps)`, if already at hand.
+    """
+    *batch, length, channels = x.shape
+    chunks = length // _CHUNK
+    if chunks == 0:
+        return sweep_reference(x, state, sweeps)
+    matrix = chunk_monodromy(sweeps) if monodromy is None else monodromy
+    whole = widen(x[..., : chunks * _CHUNK, :]).reshape(*batch, chunks, _CHUNK, channels)
+    driven = _times(jnp.moveaxis(whole, -1, 0), matrix[:, :_CHUNK])
+
+    # Entry t starts as what enters the state just before chunk t, and ends as that state.
+    initial = jnp.moveaxis(state, -1, 0)[..., None, :].astype(driven.dtype)
+    states = jnp.concatenate([initial, driven[..., _CHUNK:]], axis=-2)
+    carry, reach = matrix[:, _CHUNK:, _CHUNK:], 1
+    while reach <= chunks:
+        arriving = _times(states[..., :-reach, :], carry)
+        states += jnp.pad(arriving, [(0, 0)] * (states.ndim - 2) + [(reach, 0), (0, 0)])
+        carry, reach = _times(carry, carry), 2 * reach
+
+    y = driven[..., :_CHUNK] + _times(states[..., :-1, :], matrix[:, _CHUNK:, :_CHUNK])
+    y = jnp.moveaxis(y, 0, -1).reshape(*batch, chunks * _CHUNK, channels).astype(x.dtype)
+    state = jnp.moveaxis(states[..., -1, :], 0, -1)
+    if chunks * _CHUNK == length:
+        return y, state
+    tail, state = sweep_reference(x[..., chunks * _CHUNK :, :], state, sweeps)
+    return jnp.concatenate([y, tail], axis=-2), state
+
+
+def _gate(a: jax.Array, b: jax.Array, angle: jax.Array) -> tuple[jax.Array, jax.Array]:
+    angle = align(angle.astype(a.dtype), a)
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return cos * a + sin * b, cos * b - sin * a
+
+
+def _times(rows: jax.Array, matrices: jax.Array) -> jax.Array:
+    return jnp.einsum("c...i,cio->c...o", rows, matrices, precision=EXACT)
