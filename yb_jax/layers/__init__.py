@@ -1,0 +1,34 @@
+"""Token mixers as Flax Linen modules, all called as `mixer(x, mask=None)`."""
+
+from yb_jax.layers.base import FlowMixer, Mixer
+from yb_jax.layers.fnet import FNetMixer
+from yb_jax.layers.groups import param_groups
+from yb_jax.layers.lru import LRUMixer
+from yb_jax.layers.registry import MIXERS, make_mixer
+from yb_jax.layers.s4d_lin import S4DLinMixer
+from yb_jax.layers.transformer import TransformerMixer
+from yb_jax.layers.yb import YBMixer
+from yb_jax.layers.yb_brickwall import YBBrickwallMixer
+from yb_jax.layers.yb_causal import YBCausalMixer
+from yb_jax.layers.yb_dense import YBDenseMixer, YBLocalMixer
+from yb_jax.layers.yb_directed import YBDirectedMixer
+from yb_jax.layers.yb_multiscale import YBMultiscaleMixer
+
+__all__ = [
+    "MIXERS",
+    "FNetMixer",
+    "FlowMixer",
+    "LRUMixer",
+    "Mixer",
+    "S4DLinMixer",
+    "TransformerMixer",
+    "YBBrickwallMixer",
+    "YBCausalMixer",
+    "YBDenseMixer",
+    "YBDirectedMixer",
+    "YBLocalMixer",
+    "YBMixer",
+    "YBMultiscaleMixer",
+    "make_mixer",
+    "param_groups",
+]

@@ -1,0 +1,147 @@
+"""What all mixers share: the calling convention, masks and streaming."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from yb_jax.errors import UsageError
+from yb_jax.layers.groups import Group, grouped_name
+from yb_jax.ops.arrays import Mask, Scalar, Tokens
+from yb_jax.ops.flows import Generator
+
+T = TypeVar("T")
+
+# Two collections, so that variables returned by `apply(..., mutable=True)` and passed back in
+# can never stand in for newer parameters.
+FILTERS_OUT, FILTERS_IN = "computed_filters", "given_filters"
+
+
+class Mixer(nn.Module):
+    """A map from `(..., length, channels)` to the same shape and dtype.
+
+    A subclass implements `mix`, and, if it can stream, `init_state` and `mix_chunk`.
+
+    Attributes:
+        param_dtype: the dtype of the parameters. Transforms, phases and recurrences are
+            computed in at least float32 whatever this and the input are.
+    """
+
+    param_dtype: Any = dataclasses.field(default=jnp.float32, kw_only=True)
+
+    def __call__(self, x: Tokens, mask: Mask | None = None) -> Tokens:
+        """Mixes `x`. Where `mask` is false the input is ignored, NaN too, and the output is 0."""
+        mask = checked_mask(x, mask)
+        return masked(self.mix(masked(x, mask), mask), mask).astype(x.dtype)
+
+    def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
+        """Mixes an input that is already zero wherever `mask` is false."""
+        raise NotImplementedError
+
+    @property
+    def can_stream(self) -> bool:
+        """Whether `init_state`, `stream` and `step` work."""
+        return False
+
+    @nn.nowrap
+    def init_state(
+        self, batch_shape: tuple[int, ...], channels: int, max_length: int | None = None
+    ) -> Any:
+        """The state before the first token. Only attention, which keeps keys, needs `max_length`."""
+        self._require_streaming()
+        return self.empty_state(tuple(batch_shape), channels, max_length)
+
+    def stream(self, x: Tokens, state: Any, mask: Mask | None = None) -> tuple[Tokens, Any]:
+        """Continues from `state` over a chunk of any length; returns its output and the state."""
+        self._require_streaming()
+        mask = checked_mask(x, mask)
+        y, state = self.mix_chunk(masked(x, mask), state, mask)
+        return masked(y, mask).astype(x.dtype), state
+
+    def step(self, token: jax.Array, state: Any) -> tuple[jax.Array, Any]:
+        """`stream` for a single token of shape `(..., channels)`."""
+        y, state = self.stream(token[..., None, :], state)
+        return y[..., 0, :], state
+
+    @nn.nowrap
+    def empty_state(
+        self, batch_shape: tuple[int, ...], channels: int, max_length: int | None
+    ) -> Any:
+        raise NotImplementedError
+
+    def mix_chunk(self, x: Tokens, state: Any, mask: Mask | None) -> tuple[Tokens, Any]:
+        raise NotImplementedError
+
+    @nn.nowrap
+    def weight(
+        self, name: str, init: Callable[..., jax.Array], shape: tuple[int, ...], group: Group
+    ) -> jax.Array:
+        """Declares a parameter in an optimiser group; returns it in at least float32."""
+        value = self.param(grouped_name(name, group), init, shape, self.param_dtype)
+        return value.astype(jnp.promote_types(value.dtype, jnp.float32))
+
+    @nn.nowrap
+    def once_per_step(self, compute: Callable[[], T]) -> T:
+        """`compute()`, which must depend on the parameters and the shapes alone.
+
+        The trainer evaluates it once a step, and hands the result to every micro-batch.
+        """
+        if self.has_variable(FILTERS_IN, "filter"):
+            return self.get_variable(FILTERS_IN, "filter")
+        value = compute()
+        if self.is_mutable_collection(FILTERS_OUT) and not self.is_initializing():
+            self.put_variable(FILTERS_OUT, "filter", value)
+        return value
+
+    @nn.nowrap
+    def _require_streaming(self) -> None:
+        if not self.can_stream:
+            raise UsageError(
+                f"This {type(self).__name__} cannot stream, because its outputs depend on later"
+                " tokens. Use yb_causal, or s4d_lin, lru or transformer with causal=True."
+            )
+
+
+class FlowMixer(Mixer):
+    """A mixer `exp(s K)`: a one-parameter group in the budget `s`. Implement `generator`."""
+
+    def __call__(self, x: Tokens, mask: Mask | None = None, s: Scalar = 1.0) -> Tokens:
+        """Applies the flow for the budget `s`, which may be traced."""
+        mask = checked_mask(x, mask)
+        generator = self.generator(*x.shape[-2:])
+        if isinstance(s, float) and s == 1.0:
+            propagator = self.once_per_step(lambda: generator.propagator(s))
+        else:
+            propagator = generator.propagator(s)
+        y = generator.decode(propagator(generator.encode(masked(x, mask))))
+        return masked(y, mask).astype(x.dtype)
+
+    def generator(self, length: int, channels: int) -> Generator:
+        """The generator `K` for inputs of this size."""
+        raise NotImplementedError
+
+
+def checked_mask(x: Tokens, mask: Mask | None) -> Mask | None:
+    """Checks a mixer's arguments, and broadcasts the mask over the batch."""
+    if x.ndim < 2 or 0 in x.shape[-2:] or not jnp.issubdtype(x.dtype, jnp.floating):
+        raise UsageError(
+            f"A mixer takes floats of shape (..., length, channels), not {x.dtype}{list(x.shape)}."
+        )
+    if mask is None:
+        return None
+    expected = x.shape[:-1]
+    fits = all(m in (1, n) for m, n in zip(mask.shape[::-1], expected[::-1], strict=False))
+    if mask.dtype != bool or mask.shape[-1:] != expected[-1:] or mask.ndim >= x.ndim or not fits:
+        raise UsageError(
+            f"The mask must be boolean, of shape {expected} and true on real tokens, not"
+            f" {mask.dtype}{list(mask.shape)}."
+        )
+    return mask if mask.shape == expected else jnp.broadcast_to(mask, expected)
+
+
+def masked(x: Tokens, mask: Mask | None) -> Tokens:
+    """Zero where `mask` is false. A product with the mask would let NaN through."""
+    return x if mask is None else jnp.where(mask[..., None], x, 0)

@@ -1,0 +1,40 @@
+"""Optimiser groups, declared where each parameter is.
+
+A parameter's group is a suffix of its name, as in `log_step__pole`. It therefore survives
+`nn.scan`, NNX and checkpoints, and a bare tree of parameters is enough to build an optimiser.
+"""
+
+from typing import Any, Literal, get_args
+
+import jax
+
+Group = Literal["weight", "no_decay", "filter", "pole", "recurrence", "position"]
+GROUPS: tuple[str, ...] = get_args(Group)
+
+
+def grouped_name(name: str, group: Group) -> str:
+    """The name under which a parameter joins `group`."""
+    return f"{name}__{group}"
+
+
+def param_groups(params: Any) -> Any:
+    """A tree like `params` that holds each parameter's group, for `optax.multi_transform`.
+
+    | Group | Holds |
+    |---|---|
+    | `filter` | weights of a generator or a kernel |
+    | `pole` | poles and step sizes, which need a low rate and no decay |
+    | `recurrence` | the LRU's recurrence and input matrix: half the rate, no decay |
+    | `position` | learned positions |
+    | `weight`, `no_decay` | undeclared matrices; undeclared biases, scales and vectors |
+    """
+
+    def group_of(path: Any, leaf: Any) -> str:
+        keys = [str(entry.key) for entry in path if isinstance(entry, jax.tree_util.DictKey)]
+        name = keys[-1] if keys else ""
+        _, marked, suffix = name.rpartition("__")
+        if marked and suffix in GROUPS:
+            return suffix
+        return "weight" if leaf.ndim > 1 and name not in ("bias", "scale") else "no_decay"
+
+    return jax.tree_util.tree_map_with_path(group_of, params)

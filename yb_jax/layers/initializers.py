@@ -1,0 +1,42 @@
+"""Initialisers that Flax lacks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+Initializer = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
+
+
+def uniform_between(
+    low: float, high: float, then: Callable[[jax.Array], jax.Array] = lambda x: x
+) -> Initializer:
+    """Uniform on `[low, high)`, passed through `then`."""
+
+    def init(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+        return then(jax.random.uniform(key, shape, jnp.float32, low, high)).astype(dtype)
+
+    return init
+
+
+def log_of_log_uniform(low: float, high: float) -> Initializer:
+    """The logarithm of a value that is log-uniform between `low` and `high`."""
+    return uniform_between(math.log(low), math.log(high))
+
+
+def normal_around(mean: float, deviation: float) -> Initializer:
+    def init(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+        return mean + deviation * jax.random.normal(key, shape, dtype)
+
+    return init
+
+
+def fixed(values: Any) -> Initializer:
+    """`values`, broadcast to the parameter's shape."""
+
+    def init(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+        return jnp.broadcast_to(jnp.asarray(values, dtype), shape)
+
+    return init

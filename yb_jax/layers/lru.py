@@ -1,0 +1,124 @@
+"""The linear recurrent unit baseline."""
+
+import math
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from yb_jax.errors import UsageError, require_positive
+from yb_jax.layers import initializers
+from yb_jax.layers.base import Mixer
+from yb_jax.ops.arrays import Mask, Tokens, align, widen
+from yb_jax.ops.convolution import Filter, make_filter
+from yb_jax.ops.modes import mode_recurrence, powers
+
+
+class _System(NamedTuple):
+    log_pole: jax.Array  # Complex (directions, states).
+    gain: jax.Array  # Likewise.
+    skip: jax.Array
+    into: jax.Array | None = None  # B, as (channels, real parts then imaginary parts).
+    out_of: jax.Array | None = None  # C, likewise transposed.
+
+
+class LRUMixer(Mixer):
+    """`h = lambda h + gamma (B x)`, `y = Re(C h) + D x` (Orvieto et al., 2023).
+
+    Each direction has its own `lambda` and `gamma`; they share `B`, `C` and one convolution.
+
+    Attributes:
+        num_states: complex states; by default as many as there are channels.
+        min_radius, max_radius, max_phase: `lambda` starts uniform on this part of a ring.
+        dense: full matrices `B` and `C`. False gives the YB paper's baseline: one state per
+            channel, no mixing of channels, poles shared by the directions, and a faint output.
+        causal: look back only, and allow streaming.
+        backend: `auto`, `fft` or `matmul`.
+    """
+
+    num_states: int | None = None
+    min_radius: float = 0.9
+    max_radius: float = 0.999
+    max_phase: float = 2 * math.pi
+    dense: bool = True
+    causal: bool = False
+    backend: str = "auto"
+
+    @property
+    def can_stream(self) -> bool:
+        return self.causal
+
+    def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
+        system = self._system(x.shape[-1])
+
+        def build() -> Filter:
+            waves = system.gain[..., None] * powers(system.log_pole, jnp.arange(x.shape[-2]))
+            kernels = (waves if self.dense else waves.real).swapaxes(1, 2)
+            return make_filter(kernels[0], None if self.causal else kernels[1], self.backend)
+
+        h = self.once_per_step(build)(_project(x, system.into))
+        return _project(h, system.out_of) + align(system.skip, x) * x
+
+    def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
+        system = self._system(x.shape[-1])
+        drive = widen(_project(x, system.into))
+        if self.dense:
+            drive = jax.lax.complex(*jnp.split(drive, 2, axis=-1))
+        h, state = mode_recurrence(drive, state, system.gain.T, system.log_pole.T)
+        h = jnp.concatenate([h.real, h.imag], axis=-1) if self.dense else h.real
+        return _project(h.astype(x.dtype), system.out_of) + align(system.skip, x) * x, state
+
+    @nn.nowrap
+    def empty_state(
+        self, batch_shape: tuple[int, ...], channels: int, max_length: int | None
+    ) -> jax.Array:
+        return jnp.zeros((*batch_shape, self._states(channels), 1), jnp.complex64)
+
+    @nn.nowrap
+    def _states(self, channels: int) -> int:
+        return channels if self.num_states is None or not self.dense else self.num_states
+
+    @nn.compact
+    def _system(self, channels: int) -> _System:
+        states, directions = self._states(channels), 1 if self.causal else 2
+        require_positive(num_states=states, max_phase=self.max_phase)
+        if not 0 <= self.min_radius <= self.max_radius <= 1:
+            raise UsageError("The LRU needs 0 <= min_radius <= max_radius <= 1.")
+        shape = (directions if self.dense else 1, states)
+        on_ring = initializers.uniform_between(
+            max(self.min_radius**2, 1e-6),
+            min(self.max_radius**2, 1 - 1e-6),
+            lambda square: jnp.log(-0.5 * jnp.log(square)),
+        )
+        phases = initializers.uniform_between(1e-6, self.max_phase, jnp.log)
+        damping = jnp.exp(self.weight("nu", on_ring, shape, "recurrence"))
+        phase = jnp.exp(self.weight("theta", phases, shape, "recurrence"))
+        log_pole = jax.lax.complex(-damping, phase)
+        gamma = jnp.sqrt(-jnp.expm1(-2 * damping))
+        normal = nn.initializers.normal
+
+        if not self.dense:
+            into = self.weight("into", normal(states**-0.5), (2, 1, states), "recurrence")
+            out_of = self.weight("out_of", normal(states**-0.5), (2, directions, states), "filter")
+            skip = self.weight("skip", nn.initializers.zeros, (channels,), "no_decay")
+            return _System(
+                log_pole, gamma * jax.lax.complex(*into) * jax.lax.complex(*out_of), skip
+            )
+
+        log_gamma = self.weight(
+            "log_gamma", initializers.fixed(jnp.log(gamma)), shape, "recurrence"
+        )
+        return _System(
+            log_pole,
+            jnp.exp(log_gamma).astype(log_pole.dtype),
+            self.weight("skip", normal(1.0), (channels,), "no_decay"),
+            self.weight(
+                "into", normal((2 * channels) ** -0.5), (channels, 2 * states), "recurrence"
+            ),
+            self.weight("out_of", normal(states**-0.5), (2 * states, channels), "weight"),
+        )
+
+
+def _project(x: Tokens, matrix: jax.Array | None) -> Tokens:
+    return x if matrix is None else jnp.dot(x, matrix.astype(x.dtype))

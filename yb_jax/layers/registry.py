@@ -1,0 +1,71 @@
+"""Mixers by name."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import flax.linen as nn
+
+from yb_jax.errors import UsageError, require_choice
+from yb_jax.layers.fnet import FNetMixer
+from yb_jax.layers.lru import LRUMixer
+from yb_jax.layers.s4d_lin import S4DLinMixer
+from yb_jax.layers.transformer import TransformerMixer
+from yb_jax.layers.yb import YBMixer
+from yb_jax.layers.yb_brickwall import YBBrickwallMixer
+from yb_jax.layers.yb_causal import YBCausalMixer
+from yb_jax.layers.yb_dense import YBDenseMixer, YBLocalMixer
+from yb_jax.layers.yb_directed import YBDirectedMixer
+from yb_jax.layers.yb_multiscale import YBMultiscaleMixer
+
+MIXERS: dict[str, type[nn.Module]] = {
+    "yb": YBMixer,
+    "yb_multiscale": YBMultiscaleMixer,
+    "yb_directed": YBDirectedMixer,
+    "yb_causal": YBCausalMixer,
+    "yb_dense": YBDenseMixer,
+    "yb_local": YBLocalMixer,
+    "yb_brickwall": YBBrickwallMixer,
+    "s4d_lin": S4DLinMixer,
+    "lru": LRUMixer,
+    "transformer": TransformerMixer,
+    "fnet": FNetMixer,
+}
+
+_ACCEPTED: dict[type, Any] = {
+    bool: bool,
+    int: numbers.Integral,
+    float: numbers.Real,
+    tuple: tuple | list,
+}
+
+
+def make_mixer(name: str, /, **options: Any) -> Any:
+    """Builds the Linen module `MIXERS[name]` with these options.
+
+    >>> make_mixer("s4d_lin", causal=True).can_stream
+    True
+    """
+    require_choice("mixer", name, MIXERS)
+    return MIXERS[name](**checked_options(name, MIXERS[name], options))
+
+
+def checked_options(name: str, mixer: type[nn.Module], options: dict[str, Any]) -> dict[str, Any]:
+    """Checks options that may have come from a flag or a file, and makes them hashable."""
+    defaults = option_defaults(mixer)
+    for option in options.keys() - {"name", "parent"}:
+        require_choice(f"{name} option", option, defaults)
+        wanted = _ACCEPTED.get(type(defaults[option]), object)
+        if options[option] is not None and not isinstance(options[option], wanted):
+            raise UsageError(
+                f"{name}'s {option} takes a value like {defaults[option]!r}, not {options[option]!r}."
+            )
+    return {
+        key: tuple(value) if isinstance(value, list) else value for key, value in options.items()
+    }
+
+
+def option_defaults(mixer: type[nn.Module]) -> dict[str, Any]:
+    """A mixer class's options, with their defaults."""
+    fields = dataclasses.fields(mixer)
+    return {field.name: field.default for field in fields if field.name not in ("name", "parent")}

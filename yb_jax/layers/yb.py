@@ -1,0 +1,46 @@
+"""The paper's mixer."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from yb_jax.errors import require_positive
+from yb_jax.layers.base import FlowMixer
+from yb_jax.ops.flows import Generator, spectral_generator
+from yb_jax.ops.generators import harmonic_phase
+
+
+class YBMixer(FlowMixer):
+    """The spectral flow `y = irfft(exp(i s phi) rfft(x))`, per channel (Khilar, 2026).
+
+    `phi(f) = scale * sum_k w_k sin(2 pi k f) + v_k (1 - cos(2 pi k f))`, forced to zero at
+    Nyquist, without which the map is not orthogonal at even lengths.
+
+    >>> import jax
+    >>> x = jax.random.normal(jax.random.key(0), (2, 16, 4))
+    >>> y, variables = YBMixer().init_with_output(jax.random.key(1), x)
+    >>> bool(jnp.allclose(YBMixer().apply(variables, y, s=-1.0), x, atol=1e-5))
+    True
+
+    Attributes:
+        num_basis: harmonics; harmonic `k` is a hop of `k` tokens.
+        init_scale: the deviation of their initial weights.
+        shared: one phase for all channels.
+        backend: `auto`, `fft` or `matmul`.
+    """
+
+    num_basis: int = 32
+    init_scale: float = 0.05
+    shared: bool = False
+    backend: str = "auto"
+
+    @nn.compact
+    def generator(self, length: int, channels: int) -> Generator:
+        require_positive(num_basis=self.num_basis)
+        shape = (self.num_basis, 1 if self.shared else channels)
+        init = nn.initializers.normal(self.init_scale)
+        sine = self.weight("sine", init, shape, "filter")
+        cosine = self.weight("cosine", init, shape, "filter")
+        scale = self.weight("scale", nn.initializers.ones, (), "no_decay")
+        phase = harmonic_phase(scale * sine, scale * cosine, length)
+        phase = jnp.broadcast_to(phase, (len(phase), channels))
+        return spectral_generator(phase, length, backend=self.backend)

@@ -1,0 +1,33 @@
+"""The discrete mixer: a brick wall of integrable gates."""
+
+import math
+
+import flax.linen as nn
+
+from yb_jax.errors import require_positive
+from yb_jax.layers import initializers
+from yb_jax.layers.base import Mixer
+from yb_jax.ops.arrays import Mask, Tokens
+from yb_jax.ops.bricks import brickwall
+
+
+class YBBrickwallMixer(Mixer):
+    """Per-channel rotations of neighbouring tokens. Orthogonal, but not a flow.
+
+    Attributes:
+        num_layers: each layer rotates the even bonds and then the odd, and reaches two tokens.
+        init_angle: the mean initial angle. Near zero, a signal fades as `sin(angle)**distance`
+            and so does its gradient.
+        init_scale: the deviation of the initial angles.
+    """
+
+    num_layers: int = 8
+    init_angle: float = math.pi / 4
+    init_scale: float = 0.3
+
+    @nn.compact
+    def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
+        require_positive(num_layers=self.num_layers)
+        init = initializers.normal_around(self.init_angle, self.init_scale)
+        shape = (self.num_layers, 2, x.shape[-1])
+        return brickwall(x, self.weight("angles", init, shape, "no_decay"))

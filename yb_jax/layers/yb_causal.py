@@ -1,0 +1,61 @@
+"""The transfer-matrix sweep as a causal mixer."""
+
+import math
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from yb_jax.errors import require_positive
+from yb_jax.layers import initializers
+from yb_jax.layers.base import Mixer
+from yb_jax.ops.arrays import Mask, Tokens
+from yb_jax.ops.sweeps import Sweeps, chunk_monodromy, sweep
+
+
+class YBCausalMixer(Mixer):
+    """A cascade of causal all-pass sweeps: lossless counting the final state, and commuting.
+
+    Attributes:
+        num_sweeps: sweeps per channel, each with one number of state.
+        min_angle, max_angle: initial angles are log-uniform between these. An angle `t`
+            remembers about `2 / t**2` tokens, and `pi / 2` is a delay of exactly one.
+        resonant: give each sweep a second number of state and a learned frequency.
+    """
+
+    num_sweeps: int = 4
+    min_angle: float = 0.05
+    max_angle: float = math.pi / 2
+    resonant: bool = False
+
+    @property
+    def can_stream(self) -> bool:
+        return True
+
+    def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
+        *batch, _, channels = x.shape
+        state = jnp.zeros_like(x[..., :1, :]) + self.empty_state(tuple(batch), channels, None)
+        return self.mix_chunk(x, state, mask)[0]
+
+    def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
+        sweeps = self._sweeps(x.shape[-1])
+        return sweep(x, state, sweeps, self.once_per_step(lambda: chunk_monodromy(sweeps)))
+
+    @nn.nowrap
+    def empty_state(
+        self, batch_shape: tuple[int, ...], channels: int, max_length: int | None
+    ) -> jax.Array:
+        size = self.num_sweeps * (2 if self.resonant else 1)
+        return jnp.zeros((*batch_shape, size, channels), jnp.float32)
+
+    @nn.compact
+    def _sweeps(self, channels: int) -> Sweeps:
+        require_positive(
+            num_sweeps=self.num_sweeps, min_angle=self.min_angle, max_angle=self.max_angle
+        )
+
+        def angles(name: str) -> jax.Array:
+            init = initializers.log_of_log_uniform(self.min_angle, self.max_angle)
+            return jnp.exp(self.weight(name, init, (self.num_sweeps, channels), "no_decay"))
+
+        return Sweeps(angles("log_angle"), angles("log_resonance") if self.resonant else None)

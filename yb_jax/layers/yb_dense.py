@@ -1,0 +1,64 @@
+"""Flows whose generator is a full matrix, shared by all channels."""
+
+import flax.linen as nn
+
+from yb_jax.errors import UsageError, require_positive
+from yb_jax.layers import initializers
+from yb_jax.layers.base import FlowMixer
+from yb_jax.layers.groups import grouped_name
+from yb_jax.ops.flows import DenseGenerator, Generator
+from yb_jax.ops.generators import antisymmetric, banded_toeplitz
+
+MAX_LENGTH = 4096  # The exponential's gradient keeps some 60 matrices: 4 GB at this length.
+
+
+class YBDenseMixer(FlowMixer):
+    """`exp(s (A - A^T))` with a free `(length, length)` matrix `A`, so for one length only.
+
+    Attributes:
+        init_scale: the deviation of `A`'s initial entries.
+    """
+
+    init_scale: float = 0.1
+
+    @nn.compact
+    def generator(self, length: int, channels: int) -> Generator:
+        _require_small(length)
+        stored = self.get_variable("params", grouped_name("matrix", "filter"))
+        if stored is not None and len(stored) != length:
+            raise UsageError(
+                f"This yb_dense was built for length {len(stored)} and cannot run at {length}."
+                " Pad or cut the input, or use yb, which works at any length."
+            )
+        init = nn.initializers.normal(self.init_scale)
+        return DenseGenerator(
+            antisymmetric(self.weight("matrix", init, (length, length), "filter"))
+        )
+
+
+class YBLocalMixer(FlowMixer):
+    """The flow of a banded antisymmetric Toeplitz generator with open ends, at any length.
+
+    Attributes:
+        bands: the initial strengths of hops of 1, 2, ... tokens.
+        init_scale: the initial value of a learned factor on all of them.
+    """
+
+    bands: tuple[float, ...] = (1.0, 0.2)
+    init_scale: float = 10.0
+
+    @nn.compact
+    def generator(self, length: int, channels: int) -> Generator:
+        _require_small(length)
+        require_positive(bands=len(self.bands))
+        bands = self.weight("bands", initializers.fixed(self.bands), (len(self.bands),), "no_decay")
+        scale = self.weight("scale", initializers.fixed(self.init_scale), (), "no_decay")
+        return DenseGenerator(banded_toeplitz(scale * bands, length))
+
+
+def _require_small(length: int) -> None:
+    if length > MAX_LENGTH:
+        raise UsageError(
+            f"yb_dense and yb_local exponentiate a length x length matrix and stop at {MAX_LENGTH}"
+            f" tokens, not {length}. Use yb or yb_multiscale."
+        )

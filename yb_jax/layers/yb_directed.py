@@ -1,0 +1,41 @@
+"""A flow of rigid shifts."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from yb_jax.errors import require_choice
+from yb_jax.layers import initializers
+from yb_jax.layers.base import FlowMixer
+from yb_jax.ops.flows import Generator, spectral_generator
+from yb_jax.ops.generators import shift_phase
+
+
+class YBDirectedMixer(FlowMixer):
+    """Shifts each channel around the ring by a learned amount, without dispersion.
+
+    At a single training length, one token and `1 / length` of the sequence are the same shift.
+    To carry a model to other lengths, choose the unit in which the task stays the same.
+
+    Attributes:
+        unit: `tokens`, `fraction` (of the length), or `both` for half the channels each.
+        init_scale: the deviation of the initial shifts in tokens. Fractions start uniform.
+        backend: `auto`, `fft` or `matmul`.
+    """
+
+    unit: str = "both"
+    init_scale: float = 1.0
+    backend: str = "auto"
+
+    @nn.compact
+    def generator(self, length: int, channels: int) -> Generator:
+        in_fractions = {"tokens": 0, "fraction": channels, "both": channels // 2}
+        require_choice("unit", self.unit, in_fractions)
+        count, shifts = in_fractions[self.unit], []
+        if count < channels:
+            init = nn.initializers.normal(self.init_scale)
+            shifts.append(self.weight("tokens", init, (channels - count,), "no_decay"))
+        if count:
+            uniform = initializers.uniform_between(-0.5, 0.5)
+            shifts.append(length * self.weight("fraction", uniform, (count,), "pole"))
+        phase = shift_phase(jnp.concatenate(shifts), length)
+        return spectral_generator(phase, length, backend=self.backend)

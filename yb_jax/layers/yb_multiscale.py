@@ -1,0 +1,65 @@
+"""An orthogonal flow that starts with filters at many time scales."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from yb_jax.layers.base import FlowMixer
+from yb_jax.layers.poles import learned_poles
+from yb_jax.ops.flows import Generator, spectral_generator
+from yb_jax.ops.generators import pole_phase
+
+
+class YBMultiscaleMixer(FlowMixer):
+    """`exp(i s phi(f))` on pairs of channels read as one complex field `x_a + i x_b`.
+
+    `phi` is twice the real part of an S4D-style frequency response. Its odd part disperses both
+    channels, as in `yb`. Its even part turns one channel into the other by frequency, so that
+    each output can be a low-pass or a high-pass filter while the pair loses nothing. Channel `c`
+    pairs with `c + channels // 2`; an odd one out is only dispersed.
+
+    Attributes:
+        num_modes: poles for each pair.
+        init_scale: the deviation of each part of their initial complex weights.
+        min_step, max_step: the range of initial step sizes; a time scale is `2 / step` tokens.
+        dispersion, rotation: factors on the odd and the even part of `phi`.
+        learn_magnitude: also scale each frequency. Still a group in `s`, but not orthogonal.
+        backend: `auto`, `fft` or `matmul`.
+    """
+
+    num_modes: int = 32
+    init_scale: float = 0.8
+    min_step: float = 1e-3
+    max_step: float = 1e-1
+    dispersion: float = 1.0
+    rotation: float = 1.0
+    learn_magnitude: bool = False
+    backend: str = "auto"
+
+    @nn.compact
+    def generator(self, length: int, channels: int) -> Generator:
+        pairs, fields = channels // 2, (channels + 1) // 2
+        harmonics = np.arange(self.num_modes) - self.num_modes // 2
+        poles = learned_poles(self, fields, harmonics, self.min_step, self.max_step)
+        shape = (2, fields, self.num_modes)
+
+        def response(name: str, scale: float) -> tuple[jax.Array, jax.Array]:
+            weights = self.weight(name, nn.initializers.normal(scale), shape, "filter")
+            gains = jax.lax.complex(*weights) * poles.input_gain
+            return pole_phase(gains, poles.log_pole, length)
+
+        def per_channel(values: jax.Array) -> jax.Array:
+            return jnp.concatenate([values[:, :pairs], values], axis=1)
+
+        odd, even = response("weights", self.init_scale)
+        log_gain = None
+        if self.learn_magnitude:
+            log_gain = per_channel(jnp.tanh(response("magnitude", 0.0)[1]))
+        return spectral_generator(
+            per_channel(self.dispersion * odd),
+            length,
+            pair_angle=self.rotation * even[:, :pairs],
+            log_gain=log_gain,
+            backend=self.backend,
+        )
