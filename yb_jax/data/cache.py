@@ -1,0 +1,109 @@
+"""Parsed examples on disk: written as a stream, published atomically, read memory-mapped."""
+
+import dataclasses
+import hashlib
+import json
+import math
+import os
+import shutil
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import filelock
+import numpy as np
+
+from yb_jax.console import Progress, say
+from yb_jax.data.config import MAX_ARRAY_BYTES
+from yb_jax.data.source import SPLITS, Layout, Source, pack
+from yb_jax.errors import UsageError
+from yb_jax.files import atomic_write, cache_root, read_json, write_json
+
+_FORMAT = 1  # Raise this whenever a reader's output changes.
+NO_SPLIT = -1
+
+
+class Corpus(NamedTuple):
+    """Every example of a source. Each array has one entry an example."""
+
+    layout: Layout
+    rows: np.ndarray
+    lengths: np.ndarray  # Before any cut, with one column for each sequence of a row.
+    labels: np.ndarray
+    splits: np.ndarray  # An index into SPLITS, or NO_SPLIT.
+    digests: np.ndarray  # Of the content: the same whatever order or container it came in.
+
+
+def cached(source: Source) -> Corpus:
+    """The source's examples, parsed once however many processes ask."""
+    identity = json.dumps([_FORMAT, source.settings, sorted(_stamps(source.paths))])
+    folder = cache_root() / "data" / hashlib.sha256(identity.encode()).hexdigest()[:24]
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with filelock.FileLock(folder.with_suffix(".lock")):
+        if folder.exists():
+            try:
+                return _open(folder)
+            except Exception:  # Whatever the damage, the source can replace it.
+                say(f"The cached copy in {folder} is damaged; reading the data again.")
+                shutil.rmtree(folder)
+        partial = folder.with_suffix(".partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir()
+        try:
+            _fill(partial, source)
+            partial.rename(folder)
+        finally:
+            shutil.rmtree(partial, ignore_errors=True)
+        return _open(folder)
+
+
+def require_room(count: int, layout: Layout) -> None:
+    size = count * math.prod(layout.row_shape) * layout.dtype.itemsize
+    if size > MAX_ARRAY_BYTES:
+        raise UsageError(
+            f"{count:,} examples of length {layout.length:,} need {size / 2**30:,.0f} GiB; the"
+            f" limit is {MAX_ARRAY_BYTES // 2**30}. Lower --length or use fewer examples."
+        )
+
+
+def _stamps(paths: list[Path]) -> Iterator[tuple[str, int, int]]:
+    """Sizes and times. A folder of images is stamped as a whole: there may be 200,000."""
+    for top in paths:
+        entries = [str(top.resolve())]
+        for folder, _, names in os.walk(entries[0], followlinks=True):
+            entries += [folder, *(f"{folder}/{n}" for n in names if not n.endswith(".png"))]
+        for entry in entries:
+            status = os.stat(entry)
+            yield entry, status.st_size, status.st_mtime_ns
+
+
+def _fill(folder: Path, source: Source) -> None:
+    layout, examples = source.read()
+    lengths, labels, splits, digests = array("q"), array("i"), array("b"), array("Q")
+    with atomic_write(folder / "rows.bin") as file, Progress("reading", None, "examples") as bar:
+        for example in examples:
+            row, sizes = pack(example.sequences, layout)
+            file.write(row.data)
+            lengths.extend(sizes)
+            labels.append(example.label)
+            splits.append(SPLITS.index(example.split) if example.split else NO_SPLIT)
+            digest = hashlib.sha256(repr((example.label, sizes)).encode())
+            for sequence in example.sequences:  # Uncut, so that splits do not depend on length.
+                digest.update(sequence.astype(layout.dtype).tobytes())
+            digests.append(int.from_bytes(digest.digest()[:8], "little"))
+            bar.advance()
+    if not labels:
+        raise UsageError(f"{', '.join(map(str, source.paths))} holds no examples.")
+    with atomic_write(folder / "index.npz") as file:
+        by_row = np.asarray(lengths).reshape(len(labels), -1)
+        np.savez(file, lengths=by_row, labels=labels, splits=splits, digests=digests)
+    write_json(folder / "layout.json", {"format": _FORMAT, "layout": dataclasses.asdict(layout)})
+
+
+def _open(folder: Path) -> Corpus:
+    layout = Layout.from_json(read_json(folder / "layout.json", _FORMAT)["layout"])
+    with (folder / "index.npz").open("rb") as file:
+        index = dict(np.load(file))
+    shape = (len(index["labels"]), *layout.row_shape)
+    return Corpus(layout, np.memmap(folder / "rows.bin", layout.dtype, "r", shape=shape), **index)

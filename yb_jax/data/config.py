@@ -1,0 +1,63 @@
+"""The settings that decide what data a run sees."""
+
+import dataclasses
+from typing import Any
+
+from yb_jax.errors import UsageError, require_choice
+
+MAX_LENGTH = 65_536
+MAX_CLASSES = 10_000
+MAX_FILE_BYTES = 4 * 2**30
+MAX_ARRAY_BYTES = 64 * 2**30
+
+
+def setting(default: Any, doc: str, *choices: str, free: bool = False) -> Any:
+    """A config field. A `free` one cannot change a result, so a resumed run may change it."""
+    metadata = {"doc": doc, "choices": choices, "free": free}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    """How to read a user's own file. The defaults work it out, or say which flag they need."""
+
+    label_column: str = setting("", "The labels' column or key: a name, or a number from 1.")
+    text_column: str = setting("", "The column or key of the texts, or of whole series.")
+    split_column: str = setting("", "The column or key that says train, val or test.")
+    kind: str = setting("auto", "What an example is.", "auto", "text", "series", "tokens")
+    header: str = setting("auto", "Whether a table has a header row.", "auto", "yes", "no")
+    delimiter: str = setting("", "A table's delimiter: one character, 'tab' or 'space'.")
+    quoting: str = setting("auto", "Whether quotes enclose fields.", "auto", "standard", "none")
+    decimal: str = setting("auto", "The decimal mark.", "auto", "point", "comma")
+    encoding: str = setting("", "The file's encoding, such as cp1251.")
+    channels_first: bool = setting(False, "Arrays are (examples, channels, length).")
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if field.metadata.get("choices"):
+                require_choice(field.name, getattr(self, field.name), field.metadata["choices"])
+
+
+@dataclasses.dataclass(frozen=True)
+class DataConfig(ReadOptions):
+    """A source of examples, and how they are split and prepared."""
+
+    source: str = setting("file", "The reader or generator; 'file' reads --data.")
+    data: str = setting("", "Your own file or folder, or tfds:NAME.", free=True)
+    data_dir: str = setting("", "Where a task's archives or folders are.", free=True)
+    data_seed: int = setting(0, "Seeds generated data, splits and the permutation.")
+    length: int = setting(0, "Cut or pad to this many tokens; 0 follows the data.")
+    train_size: int = setting(0, "Use at most this many training examples; 0 for all.")
+    val_size: int = setting(0, "Validation examples; 0 for those given, or else a tenth.")
+    test_size: int = setting(0, "Use at most this many test examples; 0 for all.")
+    permutation: str = setting("none", "Reorders the tokens.", "none", "random", "bit_reversal")
+    standardize: bool = setting(True, "Standardise numbers; if not, only divide pixels by 255.")
+    mask_padding: bool = setting(True, "Hide padding from the mixers and the pooling.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("data_seed", "length", "train_size", "val_size", "test_size"):
+            if not 0 <= getattr(self, name) < 2**31:
+                raise UsageError(f"{name} must be from 0 to 2**31 - 1, not {getattr(self, name)}.")
+        if self.length > MAX_LENGTH:
+            raise UsageError(f"length is {self.length:,}; the limit is {MAX_LENGTH:,}.")

@@ -1,0 +1,97 @@
+"""A source's examples, split and ready to batch."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable
+
+import numpy as np
+
+from yb_jax.console import say
+from yb_jax.data import cifar, imdb, induction, listops, lra, mnist, own, pathfinder
+from yb_jax.data.cache import cached
+from yb_jax.data.config import DataConfig
+from yb_jax.data.preprocessing import Preprocessing, report_truncation
+from yb_jax.data.source import Source
+from yb_jax.data.splits import split_rows
+from yb_jax.errors import require_choice
+
+SOURCES: dict[str, Callable[[DataConfig], Source]] = {
+    "file": own.source,
+    "induction": induction.source,
+    "mnist": mnist.source,
+    "cifar10": cifar.source,
+    "imdb": imdb.source,
+    "listops": listops.lra_source,
+    "listops_short": listops.short_source,
+    "listops_official": lra.listops_source,
+    "aan": lra.retrieval_source,
+    "pathfinder32": lambda config: pathfinder.source(config, 32),
+    "pathfinder128": lambda config: pathfinder.source(config, 128),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Examples:
+    """The chosen ones among stored rows, which are read and prepared only when asked for."""
+
+    preprocessing: Preprocessing
+    rows: np.ndarray
+    lengths: np.ndarray
+    all_labels: np.ndarray
+    chosen: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.all_labels[self.chosen]
+
+    def take(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """`(inputs, mask, labels)`. There is no mask if no stored row is padded."""
+        picked = self.chosen[indices]
+        inputs, mask = self.preprocessing.prepare(self.rows[picked], self.lengths[picked])
+        return inputs, mask if self._padded else None, self.all_labels[picked]
+
+    @functools.cached_property
+    def _padded(self) -> bool:
+        return bool((self.lengths < self.preprocessing.layout.length).any())
+
+
+@dataclasses.dataclass(frozen=True)
+class Dataset:
+    """Three disjoint splits.
+
+    Attributes:
+        fingerprint: a hash of every example, label and split.
+        truncated: how many sequences were longer than the length.
+    """
+
+    train: Examples
+    val: Examples
+    test: Examples
+    preprocessing: Preprocessing
+    fingerprint: str
+    truncated: int
+
+
+def load_dataset(config: DataConfig) -> Dataset:
+    """Finds, downloads or generates the data, and caches it so that the next call is quick."""
+    require_choice("source", config.source, SOURCES)
+    corpus = cached(SOURCES[config.source](config))
+    layout, rows = corpus.layout, split_rows(corpus, config)
+    used = corpus.lengths[np.concatenate(list(rows.values()))]
+    for note in layout.notes:
+        say(note)
+    report_truncation(used, layout.length)
+    preprocessing = Preprocessing.fit(config, layout, corpus.rows, corpus.lengths, rows["train"])
+    fingerprint = hashlib.sha256(repr(layout.label_names).encode())
+    for name, chosen in rows.items():
+        fingerprint.update(name.encode() + corpus.digests[chosen].astype("<u8").tobytes())
+    train, val, test = (
+        Examples(preprocessing, corpus.rows, corpus.lengths, corpus.labels, chosen)
+        for chosen in rows.values()
+    )
+    truncated = int((used > layout.length).sum())
+    return Dataset(train, val, test, preprocessing, fingerprint.hexdigest()[:16], truncated)

@@ -1,0 +1,90 @@
+"""What every reader and generator provides."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SPLITS = ("train", "val", "test")
+
+
+class Example(NamedTuple):
+    """`sequences` holds one array, or two for a pair. `split` is None where none is given."""
+
+    sequences: tuple[np.ndarray, ...]
+    label: int
+    split: str | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What a source's examples look like.
+
+    Attributes:
+        origin: where they come from, as reports print it.
+        kind: `text` (UTF-8 bytes), `tokens` (whole numbers), `pixels` (bytes) or `series`.
+        length: the length to which they are cut or padded.
+        label_names: each class's name.
+        vocab_size: for text and tokens.
+        channels: for pixels and series.
+        symbols: each token's name, if they have names.
+        paired: each example is two sequences.
+        notes: what the user should know about how the files were read.
+    """
+
+    origin: str
+    kind: str
+    length: int
+    label_names: tuple[str, ...]
+    vocab_size: int | None = None
+    channels: int = 1
+    symbols: tuple[str, ...] = ()
+    paired: bool = False
+    notes: tuple[str, ...] = ()
+
+    @property
+    def dtype(self) -> np.dtype:
+        if self.kind == "series":
+            return np.dtype("<f4")
+        return np.dtype("u1" if (self.vocab_size or 0) <= 256 else "<i4")
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        tail = () if self.vocab_size else (self.channels,)
+        return (*((2,) if self.paired else ()), self.length, *tail)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Layout":
+        values: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()
+        }
+        return cls(**values)
+
+
+class Source(NamedTuple):
+    """Examples that have been found but not read.
+
+    Attributes:
+        paths: the files and folders whose change makes a cached copy stale.
+        settings: everything else that does.
+        read: parses or generates them.
+    """
+
+    paths: list[Path]
+    settings: Any
+    read: Callable[[], tuple[Layout, Iterable[Example]]]
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    return tuple(str(number) for number in range(count))
+
+
+def pack(sequences: tuple[np.ndarray, ...], layout: Layout) -> tuple[np.ndarray, list[int]]:
+    """One example as a row, cut or padded with zeros, and its sequences' lengths before that."""
+    row = np.zeros(layout.row_shape, layout.dtype)
+    for slot, sequence in zip(row if layout.paired else row[None], sequences, strict=True):
+        kept = sequence[: layout.length]
+        slot[: len(kept)] = kept.reshape(len(kept), *slot.shape[1:])
+    return row, [len(sequence) for sequence in sequences]

@@ -1,0 +1,44 @@
+"""Seeded, stratified splits that do not depend on the order in which files list examples."""
+
+import numpy as np
+
+from yb_jax.data.cache import NO_SPLIT, Corpus
+from yb_jax.data.config import DataConfig
+from yb_jax.data.source import SPLITS
+from yb_jax.errors import UsageError
+
+
+def split_rows(corpus: Corpus, config: DataConfig) -> dict[str, np.ndarray]:
+    """Row numbers by split. A split that the source lacks is held out from its training data."""
+    # RandomState, unlike Generator, promises the same numbers in every NumPy release.
+    random = np.random.RandomState(config.data_seed)
+    order = random.permutation(np.argsort(corpus.digests, kind="stable"))
+    given = np.where(corpus.splits == NO_SPLIT, 0, corpus.splits)[order]
+    rows = {name: order[given == index] for index, name in enumerate(SPLITS)}
+    tenth = max(1, round(len(rows["train"]) / 10))
+    for name, size in (("test", config.test_size), ("val", config.val_size)):
+        if not len(rows[name]):
+            if (size or tenth) >= len(rows["train"]):
+                raise UsageError(
+                    f"{len(rows['train']):,} training examples are too few to hold out"
+                    f" {size or tenth:,} for {name}. Add examples or lower --{name}_size."
+                )
+            rows[name], rows["train"] = _take(rows["train"], corpus.labels, size or tenth)
+    if not len(rows["train"]):
+        raise UsageError("No example belongs to the training split. Mark some as 'train'.")
+    for name in SPLITS:
+        if 0 < (size := getattr(config, f"{name}_size")) < len(rows[name]):
+            rows[name] = _take(rows[name], corpus.labels, size)[0]
+    return rows
+
+
+def _take(rows: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Splits off `count` of the shuffled rows, from each class in proportion."""
+    classes, place = labels[rows], np.empty(len(rows))
+    for label in np.unique(classes):
+        members = np.flatnonzero(classes == label)
+        place[members] = (np.arange(len(members)) + 0.5) / len(members)
+        place[members[-1]] = 1  # Every class keeps one example for training, if it can.
+    taken = np.zeros(len(rows), bool)
+    taken[np.argsort(place, kind="stable")[:count]] = True
+    return rows[taken], rows[~taken]
