@@ -1,0 +1,197 @@
+"""`yb-jax`: parses a command line, calls the library, and turns errors into exit codes."""
+
+import dataclasses
+import json
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from absl import app, logging
+from absl import flags as absl_flags
+
+import yb_jax
+from yb_jax import flags, training
+from yb_jax.console import printable, say
+from yb_jax.data.config import ReadOptions
+from yb_jax.errors import RunError, UsageError, require_choice
+from yb_jax.flags import Flag
+from yb_jax.training import catalog, hosts, inference, runtime, verification
+from yb_jax.training.config import FIELDS
+from yb_jax.training.sweeping import DEFAULT_MIXERS
+
+Given = dict[str, Any]
+
+
+def _train(given: Given) -> int:
+    """Train one mixer on one task. The same command resumes."""
+    workdir = _required(given, "workdir")
+    result = training.train(training.make_config(**_start(given)), workdir)
+    if hosts.is_primary():
+        print(json.dumps({k: v for k, v in result.items() if not isinstance(v, dict)}, indent=1))
+    return 0
+
+
+def _bench(given: Given) -> int:
+    """Train tasks x mixers x seeds, and report."""
+    tasks = flags.words(given.pop("task", ""))
+    mixers = flags.words(given.pop("mixers", "")) or DEFAULT_MIXERS
+    seeds = flags.integers(given.pop("seeds", "0"), "seeds")
+    outcome = training.sweep(tasks, mixers, seeds, **_start(given))
+    if hosts.is_primary():
+        if outcome.report:
+            print(outcome.report, end="", flush=True)
+            say(f"\nThe report is in {outcome.workdir}/report.*")
+        for name, cause in outcome.failures.items():
+            say(f"yb-jax: {name} failed. {cause}")
+    return 1 if outcome.failures else 0
+
+
+def _report(given: Given) -> int:
+    """Write the table and the learning curves of every result in a folder."""
+    print(training.write_report(given.get("workdir", "runs")), end="")
+    return 0
+
+
+def _eval(given: Given) -> int:
+    """Score a run on its test set or on --data, and at other --lengths."""
+    workdir = _required(given, "workdir")
+    run = training.load_run(workdir, given.pop("mixer", ""))
+    if "lengths" in given:
+        lengths = flags.integers(given.pop("lengths"), "lengths")
+        plot = Path(given.pop("plot", Path(workdir, "lengths.png")))
+        scores = inference.evaluate_lengths(run, lengths, plot, **given)
+    elif "plot" in given:
+        raise UsageError("--plot draws accuracy against length. Give --lengths too.")
+    else:
+        scores = {run.preprocessing.layout.length: training.evaluate(run, **given)}
+    for length, score in scores.items():
+        print(json.dumps({"length": length, **score._asdict()}))
+    return 0
+
+
+def _predict(given: Given) -> int:
+    """Write a label and probabilities for each example in --data, as CSV."""
+    workdir, data = _required(given, "workdir"), _required(given, "data")
+    inference.predict_file(training.load_run(workdir, given.pop("mixer", "")), data, **given)
+    return 0
+
+
+def _verify(given: Given) -> int:
+    """Check the Yang-Baxter equation, orthogonality and the group law on this device."""
+    checks = verification.run_checks()
+    print(verification.describe(checks))
+    return 0 if all(check.passed for check in checks) else 1
+
+
+def _list(given: Given) -> int:
+    """List the tasks, and the mixers with their options."""
+    print(catalog.describe())
+    return 0
+
+
+_RUN_FLAGS = [
+    Flag("option", list, "A mixer's option, as NAME=VALUE; bench also takes MIXER.NAME=VALUE."),
+    *flags.config_flags(
+        name for name in FIELDS if name not in ("task", "mixer", "seed", "options")
+    ),
+    Flag("distributed", bool, "Join the other hosts of a TPU pod or a Slurm job."),
+    Flag("coordinator", str, "Or join by hand: HOST:PORT of process 0."),
+    Flag("num_processes", int, "With --coordinator: how many processes there are."),
+    Flag("process_id", int, "With --coordinator: which one this is."),
+]
+_USE_FLAGS = [
+    Flag("workdir", str, "The run's folder."),
+    Flag("mixer", str, "Where the run's own mixer is now, if it has moved."),
+    *flags.config_flags(["data", "data_dir", *(f.name for f in dataclasses.fields(ReadOptions))]),
+]
+_VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
+    "train": (
+        _train,
+        [
+            Flag("workdir", str, "The run's folder."),
+            *flags.config_flags(["task", "mixer", "seed"]),
+            *_RUN_FLAGS,
+        ],
+    ),
+    "bench": (
+        _bench,
+        [
+            Flag("task", str, "Tasks or recipe files, or 'all'. Default: induction."),
+            Flag("mixers", str, f"Default: {','.join(DEFAULT_MIXERS)}."),
+            Flag("seeds", str, "The seeds to run, such as 0,1,2. Default: 0."),
+            Flag("workdir", str, "The sweep's folder. Default: one under runs/."),
+            *_RUN_FLAGS,
+        ],
+    ),
+    "report": (_report, [Flag("workdir", str, "A folder of runs. Default: runs.")]),
+    "eval": (
+        _eval,
+        [
+            *_USE_FLAGS,
+            Flag("lengths", str, "Lengths to score at, such as 256,1024,4096."),
+            Flag("plot", str, "With --lengths: the PNG. Default: lengths.png in the run."),
+        ],
+    ),
+    "predict": (_predict, [*_USE_FLAGS, Flag("output", str, "The CSV. Default: standard output.")]),
+    "verify": (_verify, []),
+    "list": (_list, []),
+}
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Runs one command. Returns 0, 1 for a failure, 2 for bad input, or 128 plus a signal."""
+    verb, *rest = arguments or ["--help"]
+    try:
+        if verb in ("-h", "--help", "help", "--version"):
+            print(yb_jax.__version__ if verb == "--version" else _usage())
+            return 0
+        require_choice("command", verb, _VERBS)
+        action, known = _VERBS[verb]
+        if {"-h", "--help"} & set(rest):
+            print(f"yb-jax {verb}: {action.__doc__}\n\n{flags.describe(known)}")
+            return 0
+        return action(flags.parse(known, rest))
+    except (UsageError, RunError, OSError) as error:
+        print(f"yb-jax: {printable(str(error))}", file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1
+    except KeyboardInterrupt as stop:
+        print(f"yb-jax: {str(stop) or 'Stopped.'}", file=sys.stderr)
+        return 128 + getattr(stop, "number", 2)
+
+
+def run() -> None:
+    """The installed command."""
+    runtime.configure_process()
+    app.run(main, flags_parser=_leave_flags_to_the_verb)
+
+
+def _leave_flags_to_the_verb(argv: list[str]) -> list[str]:
+    absl_flags.FLAGS(argv[:1])
+    logging.set_verbosity(logging.ERROR)  # Orbax narrates every save.
+    return argv[1:]
+
+
+def _start(given: Given) -> Given:
+    """Joins any other hosts, and returns the flags that describe the runs."""
+    runtime.join_processes(
+        given.pop("distributed", False),
+        given.pop("coordinator", ""),
+        given.pop("num_processes", None),
+        given.pop("process_id", None),
+    )
+    options = flags.options(given.pop("option", []))
+    return {**given, "options": options}
+
+
+def _required(given: Given, name: str) -> str:
+    if not given.get(name):
+        raise UsageError(f"This command needs --{name}=PATH.")
+    return given.pop(name)
+
+
+def _usage() -> str:
+    verbs = "\n".join(f"  {verb:<8} {action.__doc__}" for verb, (action, _) in _VERBS.items())
+    return (
+        f"Usage: yb-jax COMMAND [--flag=value ...]\n\n{verbs}\n\nEach command has its own --help."
+    )

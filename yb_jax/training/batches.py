@@ -1,0 +1,91 @@
+"""Which examples each step sees, and how they reach the devices."""
+
+import collections
+import concurrent.futures
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from yb_jax.data.dataset import Examples
+from yb_jax.training.step import SPLIT, Batch
+
+_CPU_TOKENS, _CPU_VALUES = 4096, 2**18  # One activation of a micro-batch then fits the cache.
+_PREFETCH = 2
+
+
+class BatchShape(NamedTuple):
+    """`size` examples, padded to `padded` so that devices and micro-batches divide them."""
+
+    size: int
+    padded: int
+    micro: int
+
+
+def batch_shape(size: int, devices: int, tokens: int, width: int, micro: int = 0) -> BatchShape:
+    """Lays a batch out over the devices. `micro=0` chooses a size that suits the platform."""
+    share = math.ceil(size / devices)
+    if not micro:
+        on_cpu = jax.default_backend() == "cpu"
+        most = max(1, min(_CPU_TOKENS, _CPU_VALUES // width) // tokens) if on_cpu else share
+        micro = max(n for n in range(1, min(most, share) + 1) if share % n == 0)
+    micro = min(micro, share)
+    return BatchShape(size, devices * micro * math.ceil(share / micro), micro)
+
+
+def training_batch(
+    examples: Examples, shape: BatchShape, mesh: Mesh, seed: int, step: int
+) -> Batch:
+    """A function of the seed and the step alone, so a resumed run needs no iterator's state.
+
+    The steps read one shuffled epoch after another without a gap.
+    """
+    epochs, places = np.divmod(step * shape.size + np.arange(shape.size), len(examples))
+    indices = np.concatenate(
+        [_epoch_order(seed, int(e), len(examples))[places[epochs == e]] for e in np.unique(epochs)]
+    )
+    seeds = np.random.RandomState([seed, step, 1]).randint(2**32, size=shape.size, dtype=np.uint32)
+    return to_devices(examples, indices, shape, mesh, seeds)
+
+
+def to_devices(
+    examples: Examples,
+    indices: np.ndarray,
+    shape: BatchShape,
+    mesh: Mesh,
+    seeds: np.ndarray | None = None,
+) -> Batch:
+    """Pads to the batch's shape with rows of weight 0. Each process reads only its own rows."""
+    owners = np.array([device.process_index for device in mesh.devices.flat])
+    mine = np.flatnonzero(np.repeat(owners == jax.process_index(), shape.padded // mesh.size))
+    source = mine % len(indices)
+    weights = (mine < len(indices)).astype(np.float32)
+    local = Batch(
+        *examples.take(indices[source]), weights, None if seeds is None else seeds[source]
+    )
+    sharding = NamedSharding(mesh, SPLIT)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_process_local_data(sharding, x, (shape.padded, *x.shape[1:])),
+        local,
+    )
+
+
+def prefetched(make: Callable[[int], Batch], numbers: Iterable[int]) -> Iterator[Batch]:
+    """`map(make, numbers)`, computed a little ahead on another thread."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        ahead: collections.deque[concurrent.futures.Future[Batch]] = collections.deque()
+        for number in numbers:
+            ahead.append(pool.submit(make, number))
+            if len(ahead) > _PREFETCH:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+
+
+@functools.lru_cache(maxsize=2)
+def _epoch_order(seed: int, epoch: int, count: int) -> np.ndarray:
+    return np.random.RandomState([seed, epoch, 0]).permutation(count)

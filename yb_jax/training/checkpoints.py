@@ -1,0 +1,157 @@
+"""Orbax checkpoints that survive a kill, a full disk, damage and a change of devices."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from yb_jax.console import say
+from yb_jax.errors import RunError, UsageError
+from yb_jax.training import hosts
+from yb_jax.training.step import WHOLE
+
+CHECKPOINT_FORMAT = 1
+_KEEP = 2
+
+
+@dataclasses.dataclass
+class History:
+    """All that a run knows beside its arrays."""
+
+    step: int = 0
+    validated: int = 0  # The step of the last validation.
+    best_step: int = 0
+    best_accuracy: float = -1.0
+    best_loss: float = 0.0
+    seconds: float = 0.0
+    rates: list[float] = dataclasses.field(default_factory=list)  # Recent examples a second.
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """A flat view, so that what is stored does not depend on the classes that hold it."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+class Checkpoints:
+    """The folders `<step>/` under `folder`. Every process of a run calls each method."""
+
+    def __init__(self, folder: Path, mesh: Mesh) -> None:
+        self._folder, self._mesh = folder.absolute(), mesh
+
+    def steps(self) -> list[int]:
+        return sorted(int(path.name) for path in self._folder.glob("*") if path.name.isdecimal())
+
+    def save(self, tree: Any, history: History) -> None:
+        """Returns once the checkpoint is whole. Only then are older ones removed."""
+        ocp = _orbax()
+        arrays = {name: np.asarray(leaf) for name, leaf in named_leaves(tree).items()}
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise RunError(
+                f"A parameter is not finite at step {history.step}. Lower --learning_rate."
+            )
+        fields = dataclasses.asdict(history)
+        note = {"format": CHECKPOINT_FORMAT, "history": fields, "sha256": _digest(arrays, fields)}
+        items = ocp.args.Composite(
+            arrays=ocp.args.StandardSave(hosts.replicate(arrays, self._mesh)),
+            note=ocp.args.JsonSave(note),
+        )
+        path = self._folder / str(history.step)
+        try:
+            with ocp.Checkpointer(ocp.CompositeCheckpointHandler()) as checkpointer:
+                checkpointer.save(path, args=items)
+        except (OSError, ValueError) as error:  # TensorStore reports a full disk as the latter.
+            if hosts.is_primary():
+                self._remove_leftovers()
+            cause = str(getattr(error, "strerror", None) or error).split(" [source")[0][-160:]
+            raise RunError(
+                f"Could not write {path} ({cause}). If the disk is full, free some space. Earlier"
+                " checkpoints are whole, and the same command resumes."
+            ) from None
+        hosts.on_primary(lambda: self._finish(path))
+
+    def restore(self, like: Any) -> tuple[Any, History] | None:
+        """The newest whole checkpoint, as NumPy arrays in the structure of `like`, if any."""
+        hosts.on_primary(self._remove_leftovers)
+        damaged = []
+        for step in reversed(hosts.together(self.steps)):
+            try:
+                found = self._read(self._folder / str(step), like)
+            except UsageError:
+                raise
+            except Exception as error:  # Damage surfaces as almost any exception.
+                say(
+                    f"Warning: checkpoint {step} in {self._folder} is damaged ({type(error).__name__})."
+                )
+                damaged.append(step)
+                continue
+            if damaged:
+                say(f"Falling back to checkpoint {step}.")
+                hosts.on_primary(lambda: [self._set_aside(bad) for bad in damaged])
+            return found
+        if damaged:
+            raise RunError(
+                f"No checkpoint in {self._folder} is whole. Move that folder away to start again."
+            )
+        return None
+
+    def _read(self, path: Path, like: Any) -> tuple[Any, History]:
+        ocp = _orbax()
+        note = json.loads((path / "note" / "metadata").read_bytes())
+        if note["format"] > CHECKPOINT_FORMAT:
+            raise UsageError(f"{path} has format {note['format']}. Upgrade yb-jax to resume it.")
+        sharding = NamedSharding(self._mesh, WHOLE)
+        target = {
+            name: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
+            for name, leaf in named_leaves(like).items()
+        }
+        with ocp.Checkpointer(ocp.CompositeCheckpointHandler()) as checkpointer:
+            items = checkpointer.restore(
+                path, args=ocp.args.Composite(arrays=ocp.args.StandardRestore(target))
+            )
+        arrays = {name: np.asarray(items["arrays"][name]) for name in target}
+        if _digest(arrays, note["history"]) != note["sha256"]:
+            raise OSError("The checksum differs.")
+        return jax.tree.unflatten(jax.tree.structure(like), arrays.values()), History(
+            **note["history"]
+        )
+
+    def _finish(self, path: Path) -> None:
+        for file in path.rglob("*"):  # On disk before its predecessor goes, should the power fail.
+            if file.is_file():
+                with file.open("r+b") as handle:
+                    os.fsync(handle.fileno())
+        for step in self.steps()[:-_KEEP]:
+            (self._folder / str(step)).rename(self._folder / f"{step}.old")
+        self._remove_leftovers()
+
+    def _set_aside(self, step: int) -> None:
+        aside = self._folder / f"{step}.damaged"
+        shutil.rmtree(aside, ignore_errors=True)
+        (self._folder / str(step)).rename(aside)
+
+    def _remove_leftovers(self) -> None:
+        for pattern in ("*.old", "*.orbax-checkpoint-tmp*"):
+            for path in self._folder.glob(pattern):
+                shutil.rmtree(path, ignore_errors=True)
+
+
+def _digest(arrays: dict[str, np.ndarray], history: dict[str, Any]) -> str:
+    digest = hashlib.sha256(json.dumps(history, sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(arrays[name].tobytes())
+    return digest.hexdigest()
+
+
+def _orbax() -> Any:
+    """Imported late: it takes seconds, and a fresh run should not wait for it to start."""
+    import orbax.checkpoint
+
+    return orbax.checkpoint

@@ -1,0 +1,95 @@
+"""Everything that defines a run. Each field is also a flag and a key in a recipe."""
+
+import dataclasses
+import difflib
+import json
+import math
+import os
+from typing import Any
+
+from yb_jax.data.config import DataConfig, setting
+from yb_jax.errors import UsageError, require_positive
+from yb_jax.models.block import GATES
+from yb_jax.models.scaffold import POOLS, POSITIONS
+
+
+@dataclasses.dataclass(frozen=True)
+class Config(DataConfig):
+    """A resolved run. Build one with `make_config`; `yb-jax train --help` explains each field."""
+
+    task: str = setting("", "A task's name, or a recipe file.")
+    preset: str = setting("quick", "The recipe's preset: quick, paper or lra.")
+    mixer: str = setting("yb", "A mixer's name, or your own as MODULE:CLASS or FILE.py:CLASS.")
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    seed: int = setting(0, "Seeds the parameters, the order of examples and dropout.")
+
+    width: int = setting(64, "Channels.")
+    depth: int = setting(4, "Blocks.")
+    mlp_ratio: int = setting(2, "The MLP's width over the block's.")
+    dropout: float = setting(0.0, "The dropout rate.")
+    gate: str = setting("none", "What multiplies the mixer's output.", *GATES)
+    position_scale: float = setting(0.0, "Initial deviation of learned positions; 0 for none.")
+    positions: str = setting("table", "How learned positions are built.", *POSITIONS)
+    pool: str = setting("mean", "Pooling over the tokens.", *POOLS)
+    dtype: str = setting("float32", "The dtype of activations.", "float32", "bfloat16")
+
+    batch_size: int = setting(32, "Examples per update, over all devices.")
+    steps: int = setting(0, "Updates; 0 derives them from epochs.")
+    epochs: float = setting(1.0, "Passes over the training data, used when steps is 0.")
+    learning_rate: float = setting(3e-3, "AdamW's peak rate.")
+    warmup: float = setting(0.1, "The fraction of the steps spent warming up.")
+    weight_decay: float = setting(0.05, "Decay of matrices and filter weights.")
+    clip: float = setting(1.0, "The largest gradient norm; 0 for no clipping.")
+    filter_factor: float = setting(1.0, "A factor on the rate of generators and kernels.")
+    position_factor: float = setting(1.0, "A factor on the rate of learned positions.")
+    max_pole_rate: float = setting(1e-3, "A ceiling on the rate of poles and step sizes.")
+    label_smoothing: float = setting(0.0, "Smoothing of the training targets.")
+    validations: int = setting(0, "Evenly spaced validations; 0 for one an epoch.")
+
+    micro_batch: int = setting(0, "Examples a device handles at once; 0 chooses.", free=True)
+    remat: bool = setting(False, "Recompute blocks in the backward pass.", free=True)
+    checkpoint_seconds: float = setting(300.0, "Seconds between timed checkpoints.", free=True)
+    tensorboard: bool = setting(False, "Also write TensorBoard events.", free=True)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _typed(field, getattr(self, field.name)))
+        super().__post_init__()
+        positive = ("width", "depth", "mlp_ratio", "batch_size", "epochs", "learning_rate")
+        require_positive(**{name: getattr(self, name) for name in (*positive, "filter_factor")})
+        for name, limit in (("dropout", 1), ("warmup", 1), ("label_smoothing", 1), ("seed", 2**31)):
+            if getattr(self, name) >= limit:
+                raise UsageError(f"{name} must be below {limit}, not {getattr(self, name)}.")
+
+    def identity(self) -> dict[str, Any]:
+        """The fields that decide the result, as JSON would return them."""
+        fields = [f.name for f in dataclasses.fields(self) if not f.metadata.get("free")]
+        return json.loads(json.dumps({name: getattr(self, name) for name in fields}))
+
+    def total_steps(self, train_size: int) -> int:
+        return self.steps or math.ceil(self.epochs * train_size / self.batch_size)
+
+
+FIELDS = {field.name: field for field in dataclasses.fields(Config)}
+
+
+def unknown_name(kind: str, name: str, valid: list[str], prefix: str = "") -> UsageError:
+    close = difflib.get_close_matches(name, valid, n=1)
+    hint = f" Did you mean {prefix}{close[0]}?" if close else ""
+    return UsageError(
+        f"Unknown {kind} {prefix}{name}.{hint} Choose from: {', '.join(sorted(valid))}."
+    )
+
+
+def _typed(field: dataclasses.Field[Any], value: Any) -> Any:
+    """Checks a value against its field's default. No number in a config is negative."""
+    wanted = dict if field.name == "options" else type(field.default)
+    if wanted is float and type(value) is int:
+        value = float(value)
+    if wanted is str and (isinstance(value, os.PathLike) or field.name.endswith("_column")):
+        value = str(value)
+    if type(value) is not wanted:
+        raise UsageError(f"{field.name} must be of type {wanted.__name__}, not {value!r}.")
+    if wanted in (int, float) and not 0 <= value < math.inf:
+        raise UsageError(f"{field.name} must be finite and not negative, not {value}.")
+    return value

@@ -1,0 +1,40 @@
+"""Users' text stays text, in a spreadsheet and in Markdown."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from yb_jax.console import printable
+
+
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """CSV in which no cell is a formula. A spreadsheet reads a leading `'` as "this is text"."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def markdown_text(text: object) -> str:
+    """One line that renders as it is written."""
+    line = printable(str(text)).replace("\n", " ").replace("&", "&amp;").replace("<", "&lt;")
+    # An underscore inside a word is no markup, and names such as s4d_lin should stay readable.
+    return re.sub(
+        r"[\\`*\[\]|>#~$!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.", r"\\\g<0>", line
+    )
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A table with escaped cells, aligned so that it also reads in a terminal."""
+    cells = [[markdown_text(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
+
+
+def _inert(cell: Any) -> Any:
+    if not isinstance(cell, str) or re.fullmatch(r"[-+]?\d+(\.\d+)?", cell):
+        return cell
+    cell = cell.replace("\r", "\n")
+    return "'" + cell if re.match(r"[\t\n]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]", cell) else cell

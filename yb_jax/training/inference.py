@@ -1,0 +1,201 @@
+"""A finished run as a model: load it, score it, predict with it."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from yb_jax.console import say
+from yb_jax.data import Preprocessing, load_dataset
+from yb_jax.data.config import ReadOptions
+from yb_jax.data.dataset import Examples
+from yb_jax.data.own import read_records
+from yb_jax.data.own.records import Record, listing
+from yb_jax.errors import UsageError, require_positive
+from yb_jax.files import write_text
+from yb_jax.models import SequenceClassifier
+from yb_jax.training import hosts
+from yb_jax.training.config import Config
+from yb_jax.training.escaping import csv_text
+from yb_jax.training.mixers import build_model, resolve_mixer, short_name
+from yb_jax.training.plots import plot_lengths
+from yb_jax.training.scoring import Score, Scorer, log_probabilities, shape_for
+from yb_jax.training.workdir import read_info, read_params
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A trained model: `model.apply({"params": params}, *preprocessing(examples))` gives logits."""
+
+    model: SequenceClassifier
+    params: Any
+    preprocessing: Preprocessing
+    config: Config
+    fingerprint: str
+
+    @property
+    def label_names(self) -> tuple[str, ...]:
+        return self.preprocessing.label_names
+
+    def probabilities(self, examples: Sequence[Any]) -> np.ndarray:
+        """`(examples, classes)`, in the order of `label_names`, for raw texts, series or tokens."""
+        return self._probabilities(self._examples(examples))
+
+    def predict(self, examples: Sequence[Any]) -> list[str]:
+        """The most probable label of each example."""
+        return [self.label_names[index] for index in self.probabilities(examples).argmax(-1)]
+
+    def at_length(self, length: int) -> "Run":
+        """This run with inputs cut or padded to another length."""
+        require_positive(length=length)
+        config = dataclasses.replace(self.config, length=length)
+        return dataclasses.replace(
+            self, config=config, preprocessing=self.preprocessing.at_length(length)
+        )
+
+    def _examples(
+        self, raw: Sequence[Any], labels: Sequence[int] | None = None, places: Sequence[str] = ()
+    ) -> Examples:
+        rows, lengths = self.preprocessing.pack(raw, places)
+        numbers = np.zeros(len(rows), np.int32) if labels is None else np.array(labels, np.int32)
+        return Examples(self.preprocessing, rows, lengths, numbers, np.arange(len(rows)))
+
+    def _probabilities(self, examples: Examples) -> np.ndarray:
+        return np.exp(log_probabilities(self._scorer.logits(self.params, examples)))
+
+    @functools.cached_property
+    def _scorer(self) -> Scorer:
+        mesh = hosts.make_mesh(local=True)
+        return Scorer(self.model, mesh, shape_for(self.config, self.preprocessing.layout, mesh))
+
+
+def load_run(workdir: str | os.PathLike[str], mixer: str = "") -> Run:
+    """Loads the model that validated best, with its preprocessing and label names.
+
+    A run of your own mixer imports that mixer's code; `mixer` says where it is if it has moved.
+    """
+    folder = Path(workdir).expanduser()
+    info = read_info(folder)
+    config = dataclasses.replace(
+        info.config, mixer=resolve_mixer(mixer or info.config.mixer), micro_batch=0
+    )
+    model = build_model(config, info.preprocessing.layout)
+    return Run(model, read_params(folder), info.preprocessing, config, info.fingerprint)
+
+
+def evaluate(
+    run: Run, data: str = "", length: int = 0, data_dir: str = "", **read_options: Any
+) -> Score:
+    """Scores a run on its own test set, or on the labelled examples in `data`.
+
+    If `data` has splits of its own, only its test split is scored.
+    """
+    resized = length not in (0, run.preprocessing.layout.length)
+    run = run.at_length(length) if resized else run
+    if not data:
+        dataset = load_dataset(
+            dataclasses.replace(run.config, data_dir=data_dir or run.config.data_dir)
+        )
+        if not resized and dataset.fingerprint != run.fingerprint:
+            raise UsageError(
+                "The data is not what this run was trained on. To score other data, use --data."
+            )
+        return run._scorer.score(
+            run.params, dataclasses.replace(dataset.test, preprocessing=run.preprocessing)
+        )
+    records = _read(run, data, True, data_dir, read_options)
+    if tests := [record for record in records if record.split == "test"]:
+        say(f"Scoring the {len(tests):,} test examples among {len(records):,}.")
+        records = tests
+    number = {name: index for index, name in enumerate(run.label_names)}
+    for record in records:
+        if record.label not in number:
+            raise UsageError(
+                f"{record.where}: the label {record.label!r} is none of the run's: {listing(run.label_names)}."
+            )
+    labels = [number[str(record.label)] for record in records]
+    examples = run._examples([r.content for r in records], labels, [r.where for r in records])
+    return run._scorer.score(run.params, examples)
+
+
+def evaluate_lengths(
+    run: Run, lengths: Sequence[int], plot: Path, **options: Any
+) -> dict[int, Score]:
+    """`evaluate` at each length, with a plot of the accuracies."""
+    require_positive(length=min(lengths))
+    _require_folder(plot)
+    scores = {length: evaluate(run, length=length, **options) for length in lengths}
+    title = f"{run.config.task}: {short_name(run.config.mixer)}"
+    accuracy = {length: score.accuracy for length, score in scores.items()}
+    plot_lengths(accuracy, run.preprocessing.layout.length, title, plot)
+    say(f"The plot is in {plot}")
+    return scores
+
+
+def predict_file(
+    run: Run, data: str, output: str = "", data_dir: str = "", **read_options: Any
+) -> None:
+    """Writes CSV with a row for each example of `data`: its number, label and probabilities."""
+    target = Path(output).expanduser()
+    if output:
+        _require_folder(target)
+        if target.exists() and Path(data).exists() and target.samefile(data):
+            raise UsageError(f"{output} is the input. Give --output another path.")
+    records = _read(run, data, False, data_dir, read_options)
+    examples = run._examples([r.content for r in records], places=[r.where for r in records])
+    rows = (
+        [number, run.label_names[row.argmax()], *np.round(row, 6).tolist()]
+        for number, row in enumerate(run._probabilities(examples), start=1)
+    )
+    text = csv_text([["row", "label", *(f"p_{name}" for name in run.label_names)], *rows])
+    if output:
+        write_text(target, text)
+    else:
+        print(text, end="")
+
+
+def _require_folder(file: Path) -> None:
+    if file.is_dir() or not file.parent.is_dir():
+        raise UsageError(f"Cannot write {file}. Give a file's name in a folder that exists.")
+
+
+def _read(
+    run: Run, data: str, labelled: bool, data_dir: str, given: dict[str, Any]
+) -> list[Record]:
+    """Reads a file by the run's column names, or else by the usual ones."""
+    layout, config = run.preprocessing.layout, run.config
+    kind = "text" if layout.kind == "text" or layout.symbols else "series"
+    plain = {"kind": kind, "channels_first": config.channels_first, **given}
+    if layout.paired:
+        first, second = _pair_columns(given.get("text_column", ""))
+        a, b = (
+            read_records(data, ReadOptions(**{**plain, "text_column": c}), labelled).items
+            for c in (first, second)
+        )
+        return [x._replace(content=(x.content, y.content)) for x, y in zip(a, b, strict=True)]
+    inherited = {name: getattr(config, name) for name in ("label_column", "text_column", "header")}
+    attempts = [{**inherited, **plain}, {**inherited, "label_column": "", **plain}, plain]
+    errors = []
+    for options in dict.fromkeys(ReadOptions(**attempt) for attempt in attempts):
+        try:
+            records = read_records(data, options, labelled, data_dir or config.data_dir)
+        except UsageError as error:
+            errors.append(error)
+        else:
+            for note in records.notes:
+                say(note)
+            return records.items
+    raise errors[0]
+
+
+def _pair_columns(columns: str) -> list[str]:
+    names = (columns or "text_a,text_b").split(",")
+    if len(names) != 2:
+        raise UsageError(
+            "This model reads pairs. Name both columns, as in --text_column=first,second."
+        )
+    return names

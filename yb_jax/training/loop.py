@@ -1,0 +1,192 @@
+"""The training loop: steps, validations and checkpoints, from wherever the run last stopped."""
+
+import itertools
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from yb_jax.console import Progress, say
+from yb_jax.data import Dataset
+from yb_jax.errors import RunError
+from yb_jax.training import hosts
+from yb_jax.training.batches import prefetched, training_batch
+from yb_jax.training.checkpoints import Checkpoints, History
+from yb_jax.training.config import Config
+from yb_jax.training.interrupts import Interrupted, StopRequest
+from yb_jax.training.metrics import MetricsLog, Record
+from yb_jax.training.mixers import build_model, short_name
+from yb_jax.training.optimizer import make_optimizer
+from yb_jax.training.scoring import Scorer, shape_for
+from yb_jax.training.step import StepMetrics, TrainState, make_train_step
+from yb_jax.training.workdir import CHECKPOINTS
+
+# The host waits for the devices about this often, to log and to answer signals.
+_WINDOW_SECONDS = 1.0
+_RATES_KEPT = 200
+
+
+class Trainer:
+    """One run in progress. Every process of a multi-host run holds one and calls it alike."""
+
+    def __init__(self, config: Config, dataset: Dataset, workdir: Path) -> None:
+        self.config, self.dataset, self.workdir = config, dataset, workdir
+        self.steps = config.total_steps(len(dataset.train))
+        self.mesh = hosts.make_mesh()
+        self.model = build_model(config, dataset.preprocessing.layout)
+        self.shape = shape_for(config, dataset.preprocessing.layout, self.mesh)
+        self.scorer = Scorer(self.model, self.mesh, self.shape)
+        self.history = History()
+        self.best_params: Any = None
+        self._optimizer = make_optimizer(
+            config.learning_rate,
+            self.steps,
+            warmup=config.warmup,
+            weight_decay=config.weight_decay,
+            clip=config.clip,
+            filter_factor=config.filter_factor,
+            position_factor=config.position_factor,
+            max_pole_rate=config.max_pole_rate,
+        )
+        self._checkpoints = Checkpoints(workdir / CHECKPOINTS, self.mesh)
+        self._log: MetricsLog | None = None
+        self._state: Any = None
+        self._saved_step = 0
+        # Tracing the model now reports a bad option before anything is written.
+        self._initialize = jax.jit(self._initial_state)
+        self._abstract_state = self._initialize.eval_shape(config.seed)
+
+    def run(self, stop: StopRequest) -> None:
+        """Trains to the last step, leaving the model that validated best in `best_params`."""
+        self._restore()
+        hosts.on_primary(self._open_log)
+        try:
+            self._train(stop)
+        finally:
+            if self._log is not None:
+                self._log.close()
+
+    def _initial_state(self, seed: int) -> TrainState:
+        inputs, mask, _ = self.dataset.train.take(np.arange(1))
+        params = self.model.init(jax.random.key(seed), inputs, mask)["params"]
+        return TrainState(params, self._optimizer.init(params))
+
+    def _restore(self) -> None:
+        like = {"state": self._abstract_state, "best": self._abstract_state.params}
+        if found := self._checkpoints.restore(like):
+            tree, self.history = found
+            state, self.best_params = tree["state"], tree["best"]
+            self._saved_step = self.history.step
+            say(f"Resuming from step {self.history.step:,} of {self.steps:,}.")
+        else:
+            state = jax.device_get(self._initialize(self.config.seed))
+            self.best_params = state.params
+        self._state = hosts.replicate(state, self.mesh)
+
+    def _open_log(self) -> None:
+        history = self.history
+        self._log = MetricsLog(
+            self.workdir, history.step, history.validated, self.config.tensorboard
+        )
+
+    def _train(self, stop: StopRequest) -> None:
+        config, history = self.config, self.history
+        step = make_train_step(
+            self.model, self._optimizer, self.mesh, self.shape.micro, config.label_smoothing
+        )
+        batches = prefetched(
+            lambda n: training_batch(self.dataset.train, self.shape, self.mesh, config.seed, n),
+            range(history.step, self.steps),
+        )
+        title = f"{config.task} {short_name(config.mixer)}"
+        window, warm, saved_at = 1, False, time.monotonic()
+        with Progress(title, self.steps, "step", history.step) as progress:
+            for target in (s for s in self._validation_steps() if s > history.validated):
+                while history.step < target:
+                    began, pending = time.monotonic(), []
+                    for batch in itertools.islice(batches, min(window, target - history.step)):
+                        self._state, metrics = step(self._state, batch)
+                        pending.append(metrics)
+                    loss = self._record(jax.device_get(pending))
+                    seconds = time.monotonic() - began
+                    history.seconds += seconds
+                    if warm:  # The first step includes compilation.
+                        rate = len(pending) * config.batch_size / seconds
+                        history.rates = [*history.rates[1 - _RATES_KEPT :], round(rate, 2)]
+                    progress.advance(len(pending), f"loss {loss:.3f}")
+
+                    due = int(time.monotonic() - saved_at >= config.checkpoint_seconds)
+                    span = min(_WINDOW_SECONDS, config.checkpoint_seconds)
+                    fits = min(100, max(1, int(span * len(pending) / seconds)))
+                    signal, due, window = hosts.largest(stop.number, due, fits)
+                    if signal or due:
+                        self._save()
+                        saved_at = time.monotonic()
+                    if signal:
+                        raise Interrupted(signal)
+                    warm = True
+                self._validate(stop)
+                self._save()
+                saved_at = time.monotonic()
+
+    def _validation_steps(self) -> list[int]:
+        epochs = self.steps * self.config.batch_size / len(self.dataset.train)
+        count = min(self.config.validations or max(1, round(epochs)), self.steps)
+        return [math.ceil(self.steps * (n + 1) / count) for n in range(count)]
+
+    def _record(self, window: list[StepMetrics]) -> float:
+        """Logs a window of steps, and returns their mean loss."""
+        records: list[Record] = []
+        for metrics in window:
+            values = {name: float(value) for name, value in metrics._asdict().items()}
+            self._require_finite(values, self.history.step + 1, records)
+            self.history.step += 1
+            records.append({"step": self.history.step, "split": "train", **values})
+        self._write(records)
+        return float(np.mean([record["loss"] for record in records]))
+
+    def _validate(self, stop: StopRequest) -> None:
+        history, params = self.history, jax.tree.map(np.array, self._state.params)
+        try:
+            accuracy, loss, _ = self.scorer.score(params, self.dataset.val, stop.poll)
+        except Interrupted:
+            self._save()
+            raise
+        self._require_finite({"validation loss": loss}, history.step, [])
+        self._write([{"step": history.step, "split": "val", "loss": loss, "accuracy": accuracy}])
+        history.validated = history.step
+        if (accuracy, -loss) > (history.best_accuracy, -history.best_loss):
+            history.best_step, history.best_accuracy, history.best_loss = (
+                history.step,
+                accuracy,
+                loss,
+            )
+            self.best_params = params
+
+    def _require_finite(self, values: dict[str, float], step: int, unwritten: list[Record]) -> None:
+        for name, value in values.items():
+            if not math.isfinite(value):
+                self._write(unwritten)
+                kept = (
+                    f"the checkpoint of step {self._saved_step} is kept"
+                    if self._saved_step
+                    else "nothing was saved"
+                )
+                raise RunError(
+                    f"The {name} is {value} at step {step}; {kept}. Try a lower --learning_rate in"
+                    " a new --workdir."
+                )
+
+    def _save(self) -> None:
+        # If a timed save came just before a validation, a resumed run repeats that validation.
+        if self.history.step > self._saved_step:
+            hosts.on_primary(lambda: self._log and self._log.sync())
+            self._checkpoints.save({"state": self._state, "best": self.best_params}, self.history)
+            self._saved_step = self.history.step
+
+    def _write(self, records: list[Record]) -> None:
+        if self._log is not None:
+            self._log.write(records)

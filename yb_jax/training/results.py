@@ -1,0 +1,92 @@
+"""`result.json`: a finished run's scores, with all that is needed to trust and compare them."""
+
+import importlib.metadata
+import platform
+import statistics
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import yb_jax
+from yb_jax.errors import UsageError
+from yb_jax.files import read_json
+from yb_jax.layers.registry import option_defaults
+from yb_jax.training.loop import Trainer
+from yb_jax.training.metrics import read_metrics
+from yb_jax.training.mixers import mixer_class
+from yb_jax.training.scoring import Score
+
+RESULT_FORMAT = 1
+Result = dict[str, Any]
+_CURVE_POINTS = 40
+_REQUIRED = ("test_accuracy", "val_accuracy", "params", "steps", "config", "data", "curves")
+
+
+def make_result(trainer: Trainer, test: Score) -> Result:
+    config, dataset, history = trainer.config, trainer.dataset, trainer.history
+    defaults = option_defaults(mixer_class(config.mixer))
+    simple = {k: v for k, v in defaults.items() if isinstance(v, bool | int | float | str)}
+    overall = history.step * config.batch_size / history.seconds
+    return {
+        "format": RESULT_FORMAT,
+        "test_accuracy": test.accuracy,
+        "test_loss": test.loss,
+        "val_accuracy": history.best_accuracy,
+        "val_loss": history.best_loss,
+        "best_step": history.best_step,
+        "params": sum(leaf.size for leaf in jax.tree.leaves(trainer.best_params)),
+        "steps": history.step,
+        "examples_per_second": statistics.median(history.rates or [overall]),
+        "train_seconds": round(history.seconds, 1),
+        "config": config.identity(),
+        "mixer_options": {**simple, **config.options},
+        "data": {
+            "origin": dataset.preprocessing.layout.origin,
+            "fingerprint": dataset.fingerprint,
+            "length": dataset.preprocessing.layout.length,
+            "train": len(dataset.train),
+            "val": len(dataset.val),
+            "test": test.examples,
+            "truncated": dataset.truncated,
+        },
+        "versions": versions(),
+        "devices": devices(),
+        "curves": _curves(trainer.workdir),
+    }
+
+
+def read_result(path: Path) -> Result:
+    result = read_json(path, RESULT_FORMAT)
+    if absent := [key for key in _REQUIRED if key not in result]:
+        raise UsageError(f"{path} is not a whole result: it lacks {', '.join(absent)}.")
+    return result
+
+
+def versions() -> dict[str, str]:
+    libraries = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy")
+    found = {name: importlib.metadata.version(name) for name in libraries}
+    return {"yb-jax": yb_jax.__version__, "python": platform.python_version(), **found}
+
+
+def devices() -> dict[str, Any]:
+    return {
+        "platform": jax.default_backend(),
+        "kind": jax.devices()[0].device_kind,
+        "count": jax.device_count(),
+        "processes": jax.process_count(),
+    }
+
+
+def _curves(workdir: Path) -> dict[str, dict[str, float]]:
+    """Values by step: enough of the log to draw a report from the result alone."""
+    records = read_metrics(workdir)
+    train = np.array([(r["step"], r["loss"]) for r in records if r["split"] == "train"]).reshape(
+        -1, 2
+    )
+    spans = np.array_split(train, min(_CURVE_POINTS, len(train))) if len(train) else []
+    return {
+        "train_loss": {str(int(span[-1, 0])): round(span[:, 1].mean(), 4) for span in spans},
+        "val_accuracy": {str(r["step"]): r["accuracy"] for r in records if r["split"] == "val"},
+    }

@@ -1,0 +1,132 @@
+"""The jitted training and prediction steps, data-parallel under `shard_map`.
+
+Under plain `jit` the compiler would gather the whole batch onto every device for each FFT.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh, PartitionSpec
+
+from yb_jax.layers.base import FILTERS_IN, FILTERS_OUT
+
+AXIS = "batch"
+SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+
+
+class Batch(NamedTuple):
+    """Examples along the first axis. Rows of weight 0 only pad the batch to fit the devices."""
+
+    inputs: Any
+    mask: Any
+    labels: Any
+    weights: Any
+    seeds: Any
+
+
+class TrainState(NamedTuple):
+    params: Any
+    optimizer: Any
+
+
+class StepMetrics(NamedTuple):
+    loss: jax.Array
+    accuracy: jax.Array
+    grad_norm: jax.Array
+
+
+def make_train_step(
+    model: nn.Module,
+    optimizer: optax.GradientTransformation,
+    mesh: Mesh,
+    micro_batch: int,
+    label_smoothing: float = 0.0,
+) -> Any:
+    """Returns `step(state, batch) -> (state, metrics)`, which consumes `state`.
+
+    Each device accumulates gradients over its share of the batch, `micro_batch` examples at a
+    time. The update depends on neither that size nor the device count, beyond rounding.
+    """
+
+    def summed_loss(variables: Any, batch: Batch) -> tuple[jax.Array, jax.Array]:
+        logits: Any = model.apply(variables, batch.inputs, batch.mask, batch.seeds)
+        targets = jax.nn.one_hot(batch.labels, logits.shape[-1], dtype=logits.dtype)
+        losses = optax.softmax_cross_entropy(logits, optax.smooth_labels(targets, label_smoothing))
+        loss = (batch.weights * losses).sum()
+        return loss, jnp.stack([loss, (batch.weights * (logits.argmax(-1) == batch.labels)).sum()])
+
+    def step(state: TrainState, batch: Batch) -> tuple[TrainState, StepMetrics]:
+        gradient = jax.grad(summed_loss, has_aux=True)
+        grads, sums = accumulate(
+            model, state.params, _example(batch), gradient, split(batch, micro_batch)
+        )
+        grads, sums, count = jax.lax.psum((grads, sums.sum(0), batch.weights.sum()), AXIS)
+        grads, (loss, accuracy) = jax.tree.map(lambda total: total / count, (grads, sums))
+        updates, optimizer_state = optimizer.update(grads, state.optimizer, state.params)
+        state = TrainState(optax.apply_updates(state.params, updates), optimizer_state)
+        return state, StepMetrics(loss, accuracy, optax.tree.norm(grads))
+
+    return jax.jit(_per_device(step, mesh, WHOLE), donate_argnums=0)
+
+
+def make_logits_step(model: nn.Module, mesh: Mesh, micro_batch: int) -> Any:
+    """Returns `step(params, batch) -> logits`, whole on every device and host."""
+
+    def step(params: Any, batch: Batch) -> jax.Array:
+        variables = {"params": params, FILTERS_IN: _filters(model, params, _example(batch))}
+        logits: Any = jax.lax.map(
+            lambda micro: model.apply(variables, micro.inputs, micro.mask),
+            split(batch, micro_batch),
+        )
+        return jax.lax.all_gather(logits.reshape(-1, logits.shape[-1]), AXIS, tiled=True)
+
+    return jax.jit(_per_device(step, mesh, WHOLE))
+
+
+def accumulate(
+    model: nn.Module,
+    params: Any,
+    example: tuple[Any, ...],
+    gradient: Callable[..., Any],
+    micro_batches: Any,
+) -> tuple[Any, Any]:
+    """Sums gradients over micro-batches, building and differentiating each filter only once.
+
+    `gradient(variables, micro_batch)` returns the variables' gradient and anything else, which
+    is stacked. `example` holds arguments for `model` of the micro-batches' length.
+    """
+    filters, pull_back = jax.vjp(lambda p: _filters(model, p, example), params)
+    variables = {"params": params, FILTERS_IN: filters}
+
+    def add(total: Any, micro_batch: Any) -> tuple[Any, Any]:
+        part, extra = gradient(variables, micro_batch)
+        return jax.tree.map(jnp.add, total, part), extra
+
+    total, extras = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, variables), micro_batches)
+    return jax.tree.map(jnp.add, total["params"], pull_back(total[FILTERS_IN])[0]), extras
+
+
+def split(batch: Any, size: int) -> Any:
+    """Micro-batches of `size` examples, along a new first axis."""
+    return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), batch)
+
+
+def _per_device(step: Callable[..., Any], mesh: Mesh, out_specs: PartitionSpec) -> Any:
+    # With check_vma, autodiff would sum across devices in every micro-batch, not once a step.
+    return jax.shard_map(
+        step, mesh=mesh, in_specs=(WHOLE, SPLIT), out_specs=out_specs, check_vma=False
+    )
+
+
+def _filters(model: nn.Module, params: Any, example: tuple[Any, ...]) -> Any:
+    """What the mixers derive from parameters alone. The compiler drops the rest of this pass."""
+    _, found = model.apply({"params": params}, *example, mutable=[FILTERS_OUT])
+    return found.get(FILTERS_OUT, {})
+
+
+def _example(batch: Batch) -> tuple[Any, ...]:
+    return jax.tree.map(lambda x: x[:1], (batch.inputs, batch.mask))
