@@ -1,0 +1,1 @@
+"""Experiments and timings that are run from a clone, through the Makefile."""

@@ -1,0 +1,1 @@
+"""The controlled experiments of the paper, each as claims with thresholds."""
