@@ -12,7 +12,7 @@ def split_rows(corpus: Corpus, config: DataConfig) -> dict[str, np.ndarray]:
     """Row numbers by split. A split that the source lacks is held out from its training data."""
     # RandomState, unlike Generator, promises the same numbers in every NumPy release.
     random = np.random.RandomState(config.data_seed)
-    order = random.permutation(np.argsort(corpus.digests, kind="stable"))
+    order = random.permutation(np.lexsort((corpus.splits, corpus.digests)))
     given = np.where(corpus.splits == NO_SPLIT, 0, corpus.splits)[order]
     rows = {name: order[given == index] for index, name in enumerate(SPLITS)}
     tenth = max(1, round(len(rows["train"]) / 10))

@@ -5,7 +5,7 @@ A generator `K` splits its flow in three: `encode` into the basis where the flow
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -113,15 +113,15 @@ class _UnrolledGenerator(_TokenBasis):
         propagator = self.ring.propagator(s)
         response = propagator._replace(pair_angle=None)(impulse)
 
-        def unroll(weight: Scalar) -> Filter:
-            scaled = dft.Spectrum(weight * response.real, weight * response.imag)
-            kernel = self.ring.decode(scaled)
+        def unroll(weight: Scalar, parts: Iterable[jax.Array]) -> Filter:
+            kernel = self.ring.decode(dft.Spectrum(*(weight * part for part in parts)))
             return make_filter(kernel, kernel[::-1], backend="matmul")
 
         if propagator.pair_angle is None:
-            return unroll(1.0)
-        cross = unroll(propagator.pair_angle.sin).direct
-        return unroll(propagator.pair_angle.cos)._replace(cross=cross)
+            return unroll(1.0, response)
+        signs = quarter_turn(jnp.ones_like(phase))
+        cross = unroll(signs * propagator.pair_angle.sin, _swap_pairs(response)).direct
+        return unroll(propagator.pair_angle.cos, response)._replace(cross=cross)
 
 
 def spectral_generator(

@@ -57,7 +57,7 @@ def boost_charges(ring: Sequence[Matrix], count: int) -> list[Matrix]:
         raise UsageError(
             f"A ring of {size} operators has room for {size - 1} charges, not {count}."
         )
-    # With T_r the sum of all strings of r neighbours, [B, T_r] = -2r (T_{r+1} - T_{r-1}), T_0 = 0.
+    # With T_r the sum of all strings of r neighbours, [B, T_r] = -2r (T_{r+1} + T_{r-1}), T_0 = 0.
     strings, sums = list(ring), [sum(ring)]
     for reach in range(1, count):
         strings = [commutator(s, ring[(j + reach) % size]) / 2 for j, s in enumerate(strings)]
@@ -67,5 +67,5 @@ def boost_charges(ring: Sequence[Matrix], count: int) -> list[Matrix]:
     for order in range(1, count + 1):
         charges.append(jnp.asarray(sum(float(w) * t for w, t in zip(weights, sums, strict=False))))
         flux = -2 * reaches * weights / order
-        weights = np.append(0, flux[:-1]) - np.append(flux[1:], 0)
+        weights = np.append(0, flux[:-1]) + np.append(flux[1:], 0)
     return charges
