@@ -114,9 +114,12 @@ class SequenceClassifier(nn.Module):
     @nn.nowrap
     def _pool(self, x: Tokens, mask: Mask | None) -> jax.Array:
         require_choice("pool", self.pool, POOLS)
+        if self.pool == "max":
+            # The derivative of `max` looks for equal values, and is NaN if XLA recomputes `x`
+            # with other rounding. Choosing by index is safe.
+            candidates = x if mask is None else jnp.where(mask[..., None], x, -jnp.inf)
+            chosen = candidates.argmax(-2, keepdims=True)
+            return jnp.take_along_axis(masked(x, mask), chosen, axis=-2)[..., 0, :]
         if mask is None:
-            return x.mean(-2) if self.pool == "mean" else x.max(-2)
-        count = mask.sum(-1, keepdims=True)
-        if self.pool == "mean":
-            return masked(x, mask).sum(-2) / jnp.maximum(count, 1)
-        return jnp.where(count > 0, jnp.where(mask[..., None], x, -1e9).max(-2), 0)
+            return x.mean(-2)
+        return masked(x, mask).sum(-2) / jnp.maximum(mask.sum(-1, keepdims=True), 1)

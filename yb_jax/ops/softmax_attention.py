@@ -113,7 +113,7 @@ def _map_blocks(function: Callable[..., Any], positions: jax.Array | None, *rows
     size = -(-length // blocks)
 
     def split(x: jax.Array) -> jax.Array:
-        x = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, blocks * size - length), (0, 0)], "edge")
+        x = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, blocks * size - length), (0, 0)])
         return jnp.moveaxis(x.reshape(*x.shape[:-2], blocks, size, x.shape[-1]), -3, 0)
 
     def join(x: jax.Array) -> jax.Array:

@@ -1,0 +1,74 @@
+# `make help` lists the targets.
+
+# The interpreter that makes the virtual environment. With VENV=none it is used as it is, which
+# keeps a GPU or TPU install of JAX.
+PYTHON ?= python3
+VENV ?= .venv
+CONSTRAINTS ?= constraints.txt
+
+pip = -m pip install --quiet --no-compile
+ifeq ($(VENV),none)
+python = "$(PYTHON)"
+else
+python = "$(VENV)/bin/python"
+runtime = $(VENV)/.runtime
+tools = $(VENV)/.tools
+pins = $(if $(CONSTRAINTS),--constraint "$(CONSTRAINTS)") $(PINS)
+endif
+
+# $(call flag,steps,STEPS) is --steps=VALUE if STEPS is set. The shell reads the value from the
+# environment, so that spaces and quotes in a path survive.
+flag = $(if $($2),--$1="$$$2")
+
+.PHONY: help install bench paper speed kills notebooks docs test test-on lint
+
+help: ## List the targets.
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 11
+
+install: $(runtime) ## Install the package. With VENV=none, into the caller's environment.
+	$(if $(runtime),,$(python) $(pip) --editable .)
+
+bench: $(runtime) ## Train and compare. [TASK= MIXERS= SEEDS= PRESET= STEPS= DATA_DIR= DATA= WORKDIR= FLAGS=]
+	@$(python) -m yb_jax bench $(call flag,task,TASK) $(call flag,mixers,MIXERS) \
+		$(call flag,seeds,SEEDS) $(call flag,preset,PRESET) $(call flag,steps,STEPS) \
+		$(call flag,data_dir,DATA_DIR) $(call flag,data,DATA) $(call flag,workdir,WORKDIR) $(FLAGS)
+
+paper: $(runtime) ## Rerun the paper's controlled experiments. [ONLY= OUT=]
+	@$(python) -m benchmarks.paper $(call flag,only,ONLY) $(call flag,out,OUT)
+
+speed: $(runtime) ## Time the mixers against plain JAX and PyTorch. [MIXERS= ONLY= REPEATS= OUT=]
+	@$(python) -m benchmarks.speed $(call flag,mixers,MIXERS) $(call flag,only,ONLY) \
+		$(call flag,repeats,REPEATS) $(call flag,out,OUT)
+
+kills: $(runtime) ## Kill a run 20 times, and compare it with an undisturbed one.
+	@$(python) -m benchmarks.kills
+
+notebooks: $(tools) ## Execute both notebooks at a small size, into runs/notebooks.
+	@$(python) notebooks/execute.py
+
+docs: $(runtime) ## Redraw the manual's tables and plots from benchmarks/results. [WORKDIR=]
+	@$(python) -m benchmarks.publish $(call flag,record,WORKDIR)
+
+test: $(tools) ## Run the tests. [FLAGS=]
+	$(python) -m pytest --quiet --numprocesses=auto --maxprocesses=4 $(FLAGS)
+
+test-on: ## Run the tests on PYTHON= with the newest libraries, or with PINS="jax==X flax==Y".
+	@$(MAKE) test CONSTRAINTS= \
+		VENV=.venv-$$({ "$(PYTHON)" --version; echo "$$PINS"; } | cksum | cut -d ' ' -f 1)
+
+lint: $(tools) ## Run ruff and mypy.
+	$(python) -m ruff check
+	$(python) -m ruff format --check
+	$(python) -m mypy
+
+$(VENV)/pyvenv.cfg:
+	@"$(PYTHON)" -c 'import sys; sys.exit("yb-jax needs Python 3.11 or later: set PYTHON=." * (sys.version_info < (3, 11)) or 0)'
+	"$(PYTHON)" -m venv "$(VENV)"
+
+$(VENV)/.runtime: $(VENV)/pyvenv.cfg setup.cfg $(CONSTRAINTS)
+	$(python) $(pip) $(pins) --editable .
+	@touch "$@"
+
+$(VENV)/.tools: $(VENV)/pyvenv.cfg setup.cfg $(CONSTRAINTS)
+	$(python) $(pip) $(pins) --editable '.[dev]'
+	@touch "$(runtime)" "$@"

@@ -1,0 +1,86 @@
+"""`make docs`: redraws the manual's tables and plots from the files in `benchmarks/results`."""
+
+import json
+import re
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from absl import app, flags
+
+from benchmarks.speed import page
+from yb_jax.files import write_text
+from yb_jax.training.escaping import markdown_table
+from yb_jax.training.plots import new_figure, save_figure
+from yb_jax.training.report import accuracy_text, collect_rows
+
+ROOT = Path(__file__).parent.parent
+RESULTS = ROOT / "benchmarks" / "results"
+PAGES = ("README.md", "docs/results.md", "docs/speed.md")
+_TASKS = ("induction", "pmnist", "lra_image", "lra_text", "lra_listops")
+_MIXERS = ("yb", "yb_multiscale", "s4d_lin", "lru", "transformer", "fnet")
+_BLOCK = re.compile(r"(<!-- make docs: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+Summaries = dict[tuple[str, str], dict[str, Any]]
+
+
+def redrawn(text: str) -> str:
+    """`text` with each block between `<!-- make docs: NAME -->` and `<!-- end -->` made anew."""
+    runs = _summaries()
+    blocks = {
+        "accuracy": _grid(runs, accuracy_text),
+        "parameters": _grid(runs, lambda run: f"{run['params']:,}"),
+        "paper": _grid(runs, lambda run: f"{run['paper_accuracy']:.3f}", "yb_multiscale"),
+        "speed": page.tables(_speed()).rstrip(),
+    }
+    return _BLOCK.sub(lambda found: f"{found[1]}\n{blocks[found[2]]}\n\n{found[3]}", text)
+
+
+def _summaries() -> Summaries:
+    summaries = (row.summary() for row in collect_rows(RESULTS / "quick"))
+    return {(summary["task"], summary["mixer"]): summary for summary in summaries}
+
+
+def _speed() -> dict[str, Any]:
+    return json.loads((RESULTS / "speed.json").read_text())
+
+
+def _grid(runs: Summaries, cell: Any, without: str = "") -> str:
+    rows = [[m, *(cell(runs[task, m]) for task in _TASKS)] for m in _MIXERS if m != without]
+    return markdown_table(["mixer", *_TASKS], rows)
+
+
+def _plot(runs: Summaries, path: Path) -> None:
+    figure, ((panel,),) = new_figure(1, 1)
+    figure.set_figwidth(10)
+    for index, mixer in enumerate(_MIXERS):
+        panel.bar(
+            np.arange(len(_TASKS)) + 0.14 * (index - 2.5),
+            [runs[task, mixer]["test_accuracy"] for task in _TASKS],
+            0.13,
+            yerr=[runs[task, mixer]["test_accuracy_sd"] or np.nan for task in _TASKS],
+            label=mixer,
+        )
+    panel.set_xticks(range(len(_TASKS)), _TASKS)
+    panel.set(ylabel="test accuracy", title="The quick preset: a small CPU budget", axisbelow=True)
+    panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    save_figure(figure, path)
+
+
+def main(_: Sequence[str]) -> None:
+    if flags.FLAGS.record:
+        for result in Path(flags.FLAGS.record).glob("*/*/*/result.json"):
+            target = RESULTS / "quick" / result.relative_to(flags.FLAGS.record)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(result, target)
+    for name in PAGES:
+        write_text(ROOT / name, redrawn((ROOT / name).read_text()))
+    _plot(_summaries(), ROOT / "docs" / "results.png")
+    page.plot(_speed()["scaling"], ROOT / "docs" / "speed.png")
+
+
+if __name__ == "__main__":
+    flags.DEFINE_string("record", "", "A sweep's folder, whose results replace the recorded ones.")
+    app.run(main)

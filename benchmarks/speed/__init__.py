@@ -1,0 +1,1 @@
+"""The speed benchmark: yb-jax beside plain JAX and PyTorch."""

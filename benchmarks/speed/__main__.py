@@ -1,0 +1,75 @@
+"""`make speed`: measures, and writes `speed.json`, `speed.md` and `speed.png`."""
+
+import contextlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from absl import app, flags
+
+from benchmarks.speed import cases, measure, page
+from benchmarks.speed.cases import Case
+from yb_jax.errors import RunError, UsageError, require_choice, require_positive
+from yb_jax.files import write_json, write_text
+from yb_jax.flags import words
+
+_PARTS = ("step", "mixer", "length", "start")
+
+
+def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Path) -> None:
+    require_positive(repeats=repeats)
+    for mixer in mixers:
+        require_choice("mixer", mixer, (*cases.WITH_BASELINES, *cases.OURS_ONLY))
+    for part in parts:
+        require_choice("part", part, _PARTS)
+    out.mkdir(parents=True, exist_ok=True)
+    with contextlib.closing(measure.Bench()) as bench:
+        found: dict[str, Any] = {
+            "format": 1,
+            "environment": bench.environment,
+            "matmul_peak": bench.matmul_peak(),
+        }
+        found["comparisons"] = [bench.compare(case, repeats) for case in _cases(mixers, parts)]
+        found["scaling"] = {
+            mixer: bench.scaling(mixer, repeats) for mixer in mixers if "length" in parts
+        }
+    if "start" in parts:
+        found["paper_step_bytes"] = measure.paper_step_bytes()
+        found["seconds_to_first_step"] = measure.seconds_to_first_step()
+    write_json(out / "speed.json", found)
+    write_text(out / "speed.md", page.tables(found))
+    if found["scaling"]:
+        page.plot(found["scaling"], out / "speed.png")
+    print(page.tables(found))
+
+
+def _cases(mixers: Sequence[str], parts: Sequence[str]) -> list[Case]:
+    # The two matrix flows are meant for short sequences: they join the length part alone.
+    grid = [
+        Case(m, *size, 1024)
+        for m in mixers
+        if m not in ("yb_dense", "yb_local")
+        for size in measure.SIZES
+    ]
+    steps = [*grid, *([Case("yb", *measure.SIZES[0], 1024, dropout=0.1)] if "yb" in mixers else [])]
+    return steps * ("step" in parts) + [case._replace(depth=0) for case in grid if "mixer" in parts]
+
+
+def main(_: Sequence[str]) -> int:
+    given = flags.FLAGS
+    mixers = words(given.mixers) or [*cases.WITH_BASELINES, *cases.OURS_ONLY]
+    try:
+        benchmark(mixers, words(given.only) or _PARTS, given.repeats, Path(given.out))
+    except (UsageError, RunError) as error:
+        print(error, file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1
+    return 0
+
+
+if __name__ == "__main__":
+    flags.DEFINE_string("mixers", "", "The mixers to time; all by default.")
+    flags.DEFINE_string("only", "", f"Some of: {', '.join(_PARTS)}.")
+    flags.DEFINE_integer("repeats", 5, "Timed rounds of a step; a mixer gets three times as many.")
+    flags.DEFINE_string("out", "runs/speed", "Where the files go.")
+    app.run(main)

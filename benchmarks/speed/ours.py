@@ -1,0 +1,104 @@
+"""The library as its command line runs it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding
+
+from benchmarks.speed import cases
+from yb_jax.layers import MIXERS
+from yb_jax.models import SequenceClassifier
+from yb_jax.training import hosts, make_optimizer
+from yb_jax.training.batches import BatchShape, batch_shape
+from yb_jax.training.step import (
+    AXIS,
+    SPLIT,
+    WHOLE,
+    Batch,
+    TrainState,
+    accumulate,
+    make_train_step,
+    split,
+)
+
+
+def model(case: cases.Case) -> Any:
+    if not case.depth:
+        return MIXERS[case.mixer]()
+    return SequenceClassifier(
+        MIXERS[case.mixer],
+        cases.CLASSES,
+        width=case.width,
+        depth=case.depth,
+        dropout=case.dropout,
+        position_scale=0.02,
+    )
+
+
+def initial_params(case: cases.Case) -> dict[str, Any]:
+    variables = jax.jit(model(case).init)(jax.random.key(0, impl="rbg"), cases.inputs(case)[0][:1])
+    return jax.device_get(variables.get("params", {}))
+
+
+def build_mixer(case: cases.Case, params: Any) -> tuple[Callable[[], Any], int]:
+    """A function that returns the output and the input's gradient, and its bytes at the peak."""
+    mesh, shape, rows = _lay_out(case)
+    passes = functools.partial(_mixer_passes, model(case), shape.micro)
+    specs: dict[str, Any] = {"in_specs": (WHOLE, SPLIT, SPLIT), "out_specs": (SPLIT, SPLIT, WHOLE)}
+    arrays = jax.device_put(
+        [array[rows] for array in cases.inputs(case)], NamedSharding(mesh, SPLIT)
+    )
+    arguments = hosts.replicate(params, mesh), *arrays
+    both = (
+        jax.jit(jax.shard_map(passes, mesh=mesh, check_vma=False, **specs))
+        .lower(*arguments)
+        .compile()
+    )
+    plan: Any = both.memory_analysis()
+    memory = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+    return lambda: jax.block_until_ready(both(*arguments))[:2], memory * mesh.size
+
+
+def build(case: cases.Case, params: Any) -> Callable[[], Any]:
+    """A function that does the work once. A step returns its loss and its gradient's norm."""
+    if not case.depth:
+        return build_mixer(case, params)[0]
+    mesh, shape, rows = _lay_out(case)
+    x, y = (array[rows] for array in cases.inputs(case))
+    optimizer = make_optimizer(
+        cases.RATE, 10**6, warmup=0, weight_decay=cases.DECAY, clip=cases.CLIP
+    )
+    step = make_train_step(model(case), optimizer, mesh, shape.micro)
+    state = hosts.replicate(TrainState(params, jax.jit(optimizer.init)(params)), mesh)
+    weights = (np.arange(shape.padded) < case.batch).astype(np.float32)
+    batch = jax.device_put(
+        Batch(x, None, y, weights, rows.astype(np.uint32)), NamedSharding(mesh, SPLIT)
+    )
+
+    def run() -> Any:
+        nonlocal state
+        state, metrics = jax.block_until_ready(step(state, batch))
+        return (metrics.loss, metrics.grad_norm)
+
+    return run
+
+
+def _lay_out(case: cases.Case) -> tuple[Any, BatchShape, np.ndarray]:
+    mesh = hosts.make_mesh()
+    shape = batch_shape(case.batch, mesh.size, case.length, case.width)
+    return mesh, shape, np.arange(shape.padded) % case.batch
+
+
+def _mixer_passes(mixer: Any, micro: int, params: Any, x: jax.Array, cotangent: jax.Array) -> Any:
+    """One device's share as the trainer runs it: filters once, then micro-batches."""
+
+    def gradient(variables: Any, pair: Any) -> Any:
+        out, back = jax.vjp(mixer.apply, variables, pair[0])
+        grads, dx = back(pair[1])
+        return grads, (out, dx)
+
+    grads, (out, dx) = accumulate(mixer, params, (x[:1],), gradient, split((x, cotangent), micro))
+    return out.reshape(x.shape), dx.reshape(x.shape), jax.lax.psum(grads, AXIS)

@@ -1,0 +1,131 @@
+"""Tables and a plot from the speed benchmark's measurements."""
+
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from benchmarks.speed.cases import Case
+from benchmarks.speed.workers import MODULES
+from yb_jax.training.escaping import markdown_table
+from yb_jax.training.plots import log_lengths, new_figure, save_figure
+
+
+def tables(found: dict[str, Any]) -> str:
+    machine = found["environment"]
+    versions = ", ".join(
+        f"{k} {v}" for k, v in machine["versions"].items() if k in ("jax", "flax", "torch")
+    )
+    parts = [
+        f"{machine['count']} x {machine['kind']}, {machine['cores']} cores; {versions}. Matmul peak:"
+        f" {found['matmul_peak'] / 1e9:.0f} GFLOP/s. Times are in milliseconds, as median ± half"
+        " the interquartile range. A ratio above 1 means that yb-jax is faster."
+    ]
+    for title, whole in (("Whole training step", True), ("One mixer, forward and backward", False)):
+        if rows := [row for row in found["comparisons"] if bool(row["case"]["depth"]) == whole]:
+            parts += [f"### {title}", _comparison(rows, found["matmul_peak"], whole)]
+    if gaps := [
+        row["disagreement"] for row in found["comparisons"] if row["disagreement"] is not None
+    ]:
+        parts.append(
+            f"The implementations' outputs and gradients differ by at most {max(gaps):.0e}."
+        )
+    if found["scaling"]:
+        parts += [
+            "### Against length",
+            _scaling(found["scaling"]),
+            "![Time and memory against length](speed.png)",
+        ]
+    if "paper_step_bytes" in found:
+        rows = [
+            [
+                "Peak memory, a yb step of the paper preset",
+                f"{found['paper_step_bytes'] / 1e9:.2f} GB",
+            ],
+            ["yb-jax bench, warm, to its first step", f"{found['seconds_to_first_step']:.1f} s"],
+        ]
+        parts += ["### Memory and start-up", markdown_table(["measure", "value"], rows)]
+    return "\n\n".join(parts) + "\n"
+
+
+def plot(scaling: dict[str, Any], path: Path) -> None:
+    figure, ((time, memory),) = new_figure(1, 2)
+    for index, (mixer, points) in enumerate(scaling.items()):
+        lengths, style = (
+            list(map(int, points)),
+            {"marker": "o" if index < 10 else "x", "label": mixer},
+        )
+        time.semilogy(lengths, [1e3 * median(p["seconds"]) for p in points.values()], **style)
+        memory.semilogy(lengths, [p["bytes"] / 1e6 for p in points.values()], **style)
+    for panel, label in ((time, "milliseconds"), (memory, "peak megabytes")):
+        panel.set(xlabel="length", ylabel=label, title="One mixer, forward and backward")
+        log_lengths(panel, sorted({int(n) for points in scaling.values() for n in points}))
+    memory.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    save_figure(figure, path)
+
+
+def model_flops(case: Case) -> float:
+    """The matmuls that any implementation of a step must do. Transforms are not counted."""
+    per_token = 4 * case.width**2  # The MLP.
+    if case.mixer in ("lru", "transformer"):
+        per_token += 4 * case.width**2
+    if case.mixer == "transformer":
+        per_token += 2 * case.length * case.width
+    return 6.0 * per_token * case.batch * case.length * case.depth
+
+
+def _comparison(rows: list[dict[str, Any]], peak: float, whole: bool) -> str:
+    lines = []
+    for row in rows:
+        case, seconds = Case(**row["case"]), row["seconds"]
+        ours = median(seconds["yb-jax"])
+        size = f"{case.batch} x {case.width}" + (f" x {case.depth}" if whole else "")
+        compiling = (
+            f"{max(0, row['first_call'][n] - median(seconds[n])):.1f}"
+            for n in list(MODULES)[:2]
+            if n in seconds
+        )
+        lines.append(
+            [
+                case.mixer + (f", dropout {case.dropout}" if case.dropout else ""),
+                size,
+                *(_spread(seconds[name]) if name in seconds else "" for name in MODULES),
+                *(
+                    f"{median(seconds[name]) / ours:.2f}" if name in seconds else ""
+                    for name in list(MODULES)[1:]
+                ),
+                " / ".join(compiling),
+                *([f"{model_flops(case) / ours / peak:.0%}"] if whole else []),
+            ]
+        )
+    header = [
+        "mixer",
+        "batch x width" + " x depth" * whole,
+        *MODULES,
+        "ratio to plain",
+        "ratio to PyTorch",
+    ]
+    return markdown_table([*header, "compile s, ours / plain", *["share of peak"] * whole], lines)
+
+
+def _spread(seconds: list[float]) -> str:
+    low, middle, high = 1e3 * np.percentile(seconds, [25, 50, 75])
+    digits = int(middle < 100)
+    return f"{middle:,.{digits}f} ± {(high - low) / 2:,.{digits}f}"
+
+
+def _scaling(scaling: dict[str, Any]) -> str:
+    lengths = list(max(scaling.values(), key=len))
+    lines = []
+    for mixer, points in scaling.items():
+        cells = {
+            n: f"{1e3 * median(p['seconds']):,.1f} ms, {p['bytes'] / 1e6:,.0f} MB"
+            for n, p in points.items()
+        }
+        growth = ""
+        if "16384" in points:
+            short, long = points["1024"], points["16384"]
+            growth = f"{median(long['seconds']) / median(short['seconds']):.1f}x, {long['bytes'] / short['bytes']:.1f}x"
+        lines.append([mixer, *(cells.get(length, "") for length in lengths), growth])
+    return markdown_table(["mixer", *(f"{int(n):,}" for n in lengths), "1,024 to 16,384"], lines)

@@ -1,0 +1,22 @@
+"""The benchmark's baselines do the same mathematics. Nothing is timed here."""
+
+import importlib
+
+import numpy as np
+import pytest
+
+from benchmarks.speed import cases, measure, ours
+
+
+@pytest.mark.parametrize("baseline", ["plain_jax", "eager_torch"])
+@pytest.mark.parametrize(("mixer", "depth"), [*((m, 0) for m in cases.WITH_BASELINES), ("yb", 1)])
+def test_the_baselines_agree_with_the_library(baseline, mixer, depth):
+    if baseline == "eager_torch":
+        pytest.importorskip("torch")
+    case = cases.Case(mixer, batch=4, width=8, depth=depth, length=16)
+    params = ours.initial_params(case)
+    theirs = importlib.import_module(f"benchmarks.speed.{baseline}")
+    a, b = ([np.asarray(out) for out in module.build(case, params)()] for module in (ours, theirs))
+    assert (
+        measure.disagreement([a, b]) < 1e-3 < measure.disagreement([a, [1.01 * out for out in b]])
+    )

@@ -1,0 +1,81 @@
+"""Small things that many tests need."""
+
+import functools
+import io
+import tarfile
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from yb_jax.training import make_config
+
+ROOT = Path(__file__).parent.parent
+TINY = {
+    **{"length": 16, "train_size": 64, "val_size": 10, "test_size": 21},
+    **{"width": 8, "depth": 1, "batch_size": 8, "steps": 12, "validations": 2, "dropout": 0.1},
+}
+
+
+def normal(*shape, seed=0):
+    return np.random.RandomState(seed).normal(size=shape).astype(np.float32)
+
+
+def gap(a, b):
+    """The largest difference. NaN fails both `< small` and `> large`."""
+    return np.abs(np.asarray(a).astype(complex) - np.asarray(b).astype(complex)).max()
+
+
+def tree_gap(a, b):
+    return np.max(jax.tree.leaves(jax.tree.map(gap, a, b)))
+
+
+@functools.cache
+def variables_of(mixer, length, channels):
+    x = np.zeros((length, channels), np.float32)
+    return jax.device_get(jax.jit(mixer.init)(jax.random.key(0, impl="rbg"), x))
+
+
+@functools.cache
+def jitted(mixer, method=None):
+    return jax.jit(functools.partial(mixer.apply, method=method))
+
+
+def matrix_of(function, length, channels):
+    """The float64 matrix of a linear map on batches of sequences."""
+    basis = np.eye(length * channels, dtype=np.float32).reshape(-1, length, channels)
+    return np.asarray(function(basis), np.float64).reshape(len(basis), -1).T
+
+
+def distance_from_orthogonal(matrix):
+    return np.abs(np.linalg.svd(matrix, compute_uv=False) - 1).max()
+
+
+def tiny_config(mixer="yb", **changes):
+    return make_config("induction", mixer, **{**TINY, **changes})
+
+
+def as_flags(settings):
+    return [f"--{name}={value}" for name, value in settings.items()]
+
+
+def write_files(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    return folder
+
+
+def write_tar(path, files):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tarfile.open(path, "w:gz", compresslevel=1) as archive:
+        for name, content in files.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(content)
+            archive.addfile(entry, io.BytesIO(content))
+    return path
+
+
+def snapshot(folder):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in files}

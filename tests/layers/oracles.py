@@ -1,0 +1,141 @@
+"""Every mixer from its definition, in float64 NumPy and plain loops, for one sequence."""
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+
+
+def _circulant_flow(phase, x):
+    """SciPy's exponential of the real antisymmetric circulant with these phases."""
+    length = len(x)
+    phase = np.where((2 * np.arange(len(phase)) % length == 0)[:, None], 0, phase)
+    columns = np.fft.irfft(1j * phase, length, axis=0).T
+    return np.stack(
+        [
+            scipy.linalg.expm(scipy.linalg.circulant(k)) @ c
+            for k, c in zip(columns, x.T, strict=True)
+        ],
+        1,
+    )
+
+
+def yb(mixer, p, x):
+    angle = 2 * np.pi * np.outer(np.fft.rfftfreq(len(x)), np.arange(1, mixer.num_basis + 1))
+    return _circulant_flow(
+        p["scale"] * (np.sin(angle) @ p["sine"] + (1 - np.cos(angle)) @ p["cosine"]), x
+    )
+
+
+def yb_directed(mixer, p, x):
+    shifts = np.concatenate([p["tokens"], len(x) * p["fraction"]])
+    return _circulant_flow(-2 * np.pi * np.outer(np.fft.rfftfreq(len(x)), shifts), x)
+
+
+def _discretised(p):
+    a = -np.exp(p["log_damping"]) + 1j * p["frequency"]
+    pole = np.exp(np.exp(p["log_step"])[:, None] * a)
+    return pole, (pole - 1) / a
+
+
+def yb_multiscale(mixer, p, x):
+    pole, gain = _discretised(p)
+    delay = np.exp(-2j * np.pi * np.fft.fftfreq(len(x)))[:, None, None]
+    phase = 2 * ((p["weights"][0] + 1j * p["weights"][1]) * gain / (1 - pole * delay)).sum(-1).real
+    mirrored = np.roll(phase[::-1], 1, axis=0)
+    phase = mixer.dispersion * (phase - mirrored) / 2 + mixer.rotation * (phase + mirrored) / 2
+    a, b = np.split(x, 2, axis=1)
+    z = np.fft.ifft(np.exp(1j * phase) * np.fft.fft(a + 1j * b, axis=0), axis=0)
+    return np.concatenate([z.real, z.imag], axis=1)
+
+
+def yb_dense(mixer, p, x):
+    return scipy.linalg.expm(p["matrix"] - p["matrix"].T) @ x
+
+
+def yb_local(mixer, p, x):
+    upper = sum(band * np.eye(len(x), k=hop + 1) for hop, band in enumerate(p["bands"]))
+    return scipy.linalg.expm(p["scale"] * (upper - upper.T)) @ x
+
+
+def yb_brickwall(mixer, p, x):
+    x = x.copy()
+    for layer in p["angles"]:
+        for first, angle in enumerate(layer):
+            cos, sin = np.cos(angle), np.sin(angle)
+            for i in range(first, len(x) - 1, 2):
+                x[i], x[i + 1] = cos * x[i] - sin * x[i + 1], sin * x[i] + cos * x[i + 1]
+    return x
+
+
+def yb_causal(mixer, p, x):
+    x = x.copy()
+    for index, angle in enumerate(np.exp(p["log_angle"])):
+        turn = np.exp(p["log_resonance"][index]) if mixer.resonant else 0
+        h = hidden = np.zeros(x.shape[1])
+        for t in range(len(x)):
+            h, hidden = (
+                np.cos(turn) * h + np.sin(turn) * hidden,
+                np.cos(turn) * hidden - np.sin(turn) * h,
+            )
+            h, x[t] = (
+                np.cos(angle) * h + np.sin(angle) * x[t],
+                np.cos(angle) * x[t] - np.sin(angle) * h,
+            )
+    return x
+
+
+def _states(pole, drive, direction):
+    """`h = pole h + drive` over the past, or over the tokens strictly ahead."""
+    h, states = np.zeros_like(pole * drive[0]), []
+    for token in drive[::-1] if direction else drive:
+        states.append(h := pole * h + token)
+    return np.array([*states[-2::-1], 0 * h] if direction else states)
+
+
+def s4d_lin(mixer, p, x):
+    pole, gain = _discretised(p)
+    drive = x[..., None] * (gain if mixer.discretize else 1)
+    weights = p["weights"][0] + 1j * p["weights"][1]
+    return p["skip"] * x + sum(
+        2 * (c * _states(pole, drive, d)).sum(-1).real for d, c in enumerate(weights)
+    )
+
+
+def lru(mixer, p, x):
+    poles = np.exp(-np.exp(p["nu"]) + 1j * np.exp(p["theta"]))
+    if not mixer.dense:
+        drive = np.sqrt(1 - abs(poles) ** 2) * (p["into"][0] + 1j * p["into"][1]) * x
+        weights = p["out_of"][0] + 1j * p["out_of"][1]
+        return p["skip"] * x + sum(
+            (c * _states(poles[0], drive, d)).real for d, c in enumerate(weights)
+        )
+    (b_real, b_imag), (c_real, minus_c_imag) = (
+        np.split(p["into"], 2, axis=1),
+        np.split(p["out_of"], 2),
+    )
+    drive = x @ (b_real + 1j * b_imag)
+    h = sum(_states(pole, np.exp(p["log_gamma"][d]) * drive, d) for d, pole in enumerate(poles))
+    return (h @ (c_real - 1j * minus_c_imag)).real + p["skip"] * x
+
+
+def transformer(mixer, p, x):
+    parts = (
+        np.split(x @ p[n]["kernel"] + p[n]["bias"], mixer.num_heads, 1)
+        for n in ("query", "key", "value")
+    )
+    heads = []
+    for q, k, v in zip(*parts, strict=True):
+        size = q.shape[1]
+        turn = np.exp(
+            1j * mixer.rotary * np.outer(np.arange(len(x)), 1e4 ** (-np.arange(0, size, 2) / size))
+        )
+        q, k = ((h[:, : size // 2] + 1j * h[:, size // 2 :]) * turn for h in (q, k))
+        scores = (q @ k.conj().T).real / size**0.5
+        if mixer.causal:
+            scores[np.triu_indices(len(x), 1)] = -np.inf
+        heads.append(scipy.special.softmax(scores, axis=1) @ v)
+    return np.concatenate(heads, axis=1) @ p["out"]["kernel"] + p["out"]["bias"]
+
+
+def fnet(mixer, p, x):
+    return np.fft.fft2(x, norm="ortho" if mixer.normalize else None).real

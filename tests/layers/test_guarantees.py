@@ -1,0 +1,177 @@
+"""Orthogonality, the group law, causality and streaming: at first, and after training."""
+
+import functools
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+from tests.helpers import (
+    distance_from_orthogonal,
+    gap,
+    jitted,
+    matrix_of,
+    normal,
+    tree_gap,
+    variables_of,
+)
+from yb_jax.errors import UsageError
+from yb_jax.layers import make_mixer
+
+FLOWS = ["yb", "yb_multiscale", "yb_directed", "yb_dense", "yb_local"]
+CHANNELS = 3  # Odd, so that yb_multiscale has a pair and a channel left over.
+
+
+@functools.cache
+def before_and_after(mixer, length):
+    """Initial variables, and ones trained towards a blur, which no orthogonal map can be."""
+    start, x, optimizer = (
+        variables_of(mixer, length, CHANNELS),
+        normal(8, length, CHANNELS),
+        optax.adam(0.03),
+    )
+
+    def update(carry, _):
+        variables, state = carry
+        loss, grads = jax.value_and_grad(
+            lambda v: ((mixer.apply(v, x) - (x + np.roll(x, 1, 1)) / 2) ** 2).mean()
+        )(variables)
+        updates, state = optimizer.update(grads, state)
+        return (optax.apply_updates(variables, updates), state), loss
+
+    (end, _), losses = jax.jit(lambda v: jax.lax.scan(update, (v, optimizer.init(v)), length=40))(
+        start
+    )
+    assert losses[-1] < losses[0] and tree_gap(start, end) > 0.05
+    return start, jax.device_get(end)
+
+
+def matrix(mixer, variables, length, **budget):
+    return matrix_of(lambda x: jitted(mixer)(variables, x, **budget), length, CHANNELS)
+
+
+@pytest.mark.parametrize("name", FLOWS)
+def test_flows_are_orthogonal_groups(name):
+    mixer = make_mixer(name)
+    for variables in before_and_after(mixer, 16):
+        for length in (16,) if name == "yb_dense" else (16, 35):
+            zero, a, b, whole = (
+                matrix(mixer, variables, length, s=s) for s in (0.0, 0.3, 0.7, 1.0)
+            )
+            assert gap(zero, np.eye(len(zero))) < 1e-5
+            assert distance_from_orthogonal(whole) < 2e-5
+            assert max(gap(a @ b, whole), gap(b @ a, whole)) < 2e-5
+            assert gap(a @ a, whole) > 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "commutes"),
+    [("yb", True), ("yb_multiscale", True), ("yb_directed", True), ("yb_dense", False)],
+)
+def test_flows_of_different_generators_commute_on_a_ring(name, commutes):
+    mixer = make_mixer(name)
+    a, b = (matrix(mixer, variables, 16, s=1.0) for variables in before_and_after(mixer, 16))
+    assert gap(a @ b, b @ a) < 2e-5 if commutes else gap(a @ b, b @ a) > 0.01
+
+
+def test_a_learned_magnitude_keeps_the_group_and_loses_orthogonality():
+    mixer = make_mixer("yb_multiscale", learn_magnitude=True)
+    half, whole = (matrix(mixer, before_and_after(mixer, 16)[1], 16, s=s) for s in (0.5, 1.0))
+    assert gap(half @ half, whole) < 2e-5
+    assert distance_from_orthogonal(whole) > 0.1
+
+
+def test_the_brick_wall_is_orthogonal_at_an_odd_length_but_does_not_commute():
+    mixer = make_mixer("yb_brickwall")
+    a, b = (matrix(mixer, variables, 15) for variables in before_and_after(mixer, 15))
+    assert max(map(distance_from_orthogonal, (a, b))) < 1e-5
+    assert gap(a @ b, b @ a) > 0.01
+
+
+def test_multiscale_is_no_larger_than_s4d_and_starts_with_long_range():
+    def size(name):
+        shapes = jax.eval_shape(make_mixer(name).init, jax.random.key(0), normal(4, 32))
+        return sum(leaf.size for leaf in jax.tree.leaves(shapes))
+
+    def far_energy(name):
+        impulse, mixer = np.zeros((1024, 32), np.float32), make_mixer(name)
+        impulse[0] = 1
+        return np.square(jitted(mixer)(variables_of(mixer, 4, 32), impulse)[65:-64]).sum() / 32
+
+    assert size("yb_multiscale") <= size("s4d_lin")
+    assert far_energy("yb_multiscale") > 10 * far_energy("yb")
+
+
+def test_directed_shifts_rigidly_at_any_length():
+    params = {"params": {"tokens__no_decay": np.float32([2]), "fraction__pole": np.float32([0.25])}}
+    for length in (16, 1024):
+        x = normal(length, 2)
+        y = jitted(make_mixer("yb_directed"))(params, x)
+        assert gap(y, np.stack([np.roll(x[:, 0], 2), np.roll(x[:, 1], length // 4)], 1)) < 1e-3
+
+
+@pytest.mark.parametrize("resonant", [False, True])
+def test_sweeps_are_causal_lossless_and_commute(resonant):
+    mixer, length, maps = make_mixer("yb_causal", resonant=resonant, num_sweeps=2), 70, []
+    for variables in before_and_after(mixer, 16):
+
+        def with_state(x, variables=variables):
+            state = mixer.init_state(x.shape[:1], CHANNELS)
+            return np.concatenate(jitted(mixer, "stream")(variables, x, state), axis=1)
+
+        whole = matrix_of(with_state, length, CHANNELS)
+        maps.append(whole[: length * CHANNELS])
+        assert distance_from_orthogonal(whole) < 1e-5
+        assert distance_from_orthogonal(maps[-1]) > 0.1  # The state holds the rest.
+        assert not np.triu(maps[-1], 1).any()
+    assert gap(maps[0] @ maps[1], maps[1] @ maps[0]) < 1e-5
+    assert gap(maps[0] @ maps[1].T, maps[1].T @ maps[0]) > 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "length"),
+    [
+        ("yb_causal", {}, 16384),
+        ("yb_causal", {"resonant": True}, 16384),
+        ("s4d_lin", {"causal": True}, 16384),
+        ("lru", {"causal": True}, 16384),
+        ("lru", {"causal": True, "dense": False}, 300),
+        ("transformer", {"causal": True}, 300),
+    ],
+)
+def test_steps_and_chunks_equal_the_full_pass(name, options, length):
+    mixer, x = make_mixer(name, **options), normal(2, length, 8)
+    variables, empty = variables_of(mixer, 4, 8), mixer.init_state((2,), 8, max_length=length)
+    mask = np.broadcast_to(np.arange(length) % 7 != 3, (2, length))
+    full = jitted(mixer)
+
+    def step(state, token):
+        return mixer.apply(variables, token, state, method="step")[::-1]
+
+    # scan demands a state of constant shape.
+    _, stepped = jax.lax.scan(step, empty, x.swapaxes(0, 1))
+    assert gap(stepped.swapaxes(0, 1), full(variables, x, np.ones_like(mask))) < 1e-4
+
+    head, state = jitted(mixer, "stream")(variables, x[:, :45], empty, mask[:, :45])
+    tail, _ = jitted(mixer, "stream")(variables, x[:, 45:], state, mask[:, 45:])
+    assert gap(np.concatenate([head, tail], axis=1), full(variables, x, mask)) < 1e-4
+    assert gap(jitted(mixer, "stream")(variables, x[:, 45:], empty, mask[:, 45:])[0], tail) > 0.01
+
+
+@pytest.mark.parametrize(
+    "name", ["yb", "yb_multiscale", "yb_brickwall", "s4d_lin", "lru", "transformer", "fnet"]
+)
+def test_a_mixer_that_cannot_stream_says_so(name):
+    assert not make_mixer(name).can_stream
+    with pytest.raises(UsageError, match="cannot stream"):
+        make_mixer(name).init_state((1,), 8)
+
+
+def test_a_full_attention_cache_is_never_silent():
+    mixer, x = make_mixer("transformer", causal=True), normal(3, 8)
+    variables, stream = variables_of(mixer, 4, 8), jitted(mixer, "stream")
+    _, state = stream(variables, x, mixer.init_state((), 8, max_length=4))
+    assert np.isnan(stream(variables, x, state)[0]).all()
+    with pytest.raises(UsageError, match="max_length"):
+        mixer.apply(variables, x, state, method="stream")

@@ -1,0 +1,102 @@
+"""The layers inside other people's programs."""
+
+import flax.linen as nn
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+import yb_jax.nnx
+from tests.helpers import gap, jitted, normal, tree_gap, variables_of
+from yb_jax.layers import MIXERS, make_mixer, param_groups
+
+X = normal(4, 38, 8)
+
+
+def value_and_gradient(mixer):
+    return jax.jit(
+        jax.value_and_grad(lambda v, x, mask: jax.numpy.sin(mixer.apply(v, x, mask)).mean())
+    )
+
+
+@pytest.mark.parametrize("name", MIXERS)
+def test_a_sharded_batch_under_plain_jit_is_right_and_never_gathered(name):
+    mixer, x = make_mixer(name), normal(4, 150, 8) if name == "transformer" else X
+    variables, mask = variables_of(mixer, *X.shape[1:]), x[..., 0] > -1
+    expected = value_and_gradient(mixer)(variables, x, mask)
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh = Mesh(np.array(jax.devices()), ("data",), axis_types=(kind,))
+        with jax.set_mesh(mesh):
+            batch = jax.device_put((x, mask), NamedSharding(mesh, PartitionSpec("data")))
+            compiled = value_and_gradient(mixer).lower(variables, *batch).compile()
+            assert tree_gap(compiled(variables, *batch), expected) < 1e-4
+        assert "all-gather" not in compiled.as_text()
+
+
+def test_control_the_fft_back_end_does_gather():
+    mixer, mesh = make_mixer("yb", backend="fft"), Mesh(np.array(jax.devices()), ("data",))
+    x = jax.device_put(X, NamedSharding(mesh, PartitionSpec("data")))
+    assert (
+        "all-gather"
+        in jitted(mixer).lower(variables_of(mixer, *X.shape[1:]), x).compile().as_text()
+    )
+
+
+@pytest.mark.parametrize("name", MIXERS)
+def test_scan_remat_and_shard_map_trace_with_gradients(name):
+    model = stacked(name)
+    variables = jax.eval_shape(model.init, jax.random.key(0), X, None)
+    mesh, split = Mesh(np.array(jax.devices()), ("data",)), PartitionSpec("data")
+
+    def loss(v, x):
+        return jax.lax.pmean(model.apply(v, x, None)[0].sum(), "data")
+
+    step = jax.shard_map(
+        jax.grad(loss), mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=PartitionSpec()
+    )
+    gradients = jax.eval_shape(step, variables, X)
+    assert jax.tree.map(np.shape, gradients) == jax.tree.map(np.shape, variables)
+
+
+def stacked(name):
+    class Layer(nn.Module):
+        @nn.compact
+        def __call__(self, x, _):
+            return x + make_mixer(name, name="mixer")(x), None
+
+    return nn.scan(
+        nn.remat(Layer), variable_axes={"params": 0}, split_rngs={"params": True}, length=2
+    )()
+
+
+@pytest.mark.parametrize("name", ["yb", "transformer"])
+def test_a_scanned_stack_equals_a_loop(name):
+    (scanned, _), variables = jax.jit(stacked(name).init_with_output)(jax.random.key(0), X, None)
+    x = X
+    for layer in range(2):
+        params = jax.tree.map(lambda leaf, layer=layer: leaf[layer], variables["params"]["mixer"])
+        x = x + jitted(make_mixer(name))({"params": params}, x)
+    assert gap(scanned, x) < 1e-5
+
+
+@pytest.mark.parametrize("name", MIXERS)
+def test_nnx_gives_the_linen_result(name):
+    @nnx.jit
+    def build_and_apply(x):
+        mixer = yb_jax.nnx.make_mixer(
+            name, 8, rngs=nnx.Rngs(jax.random.key(0, impl="rbg")), length=38
+        )
+        return mixer(x), nnx.state(mixer, nnx.Param)
+
+    y, state = build_and_apply(X[0])
+    params = nnx.to_pure_dict(state).get("bridge", {})
+    assert gap(y, jitted(make_mixer(name))({"params": params}, X[0])) < 1e-4
+    assert jax.tree.leaves(param_groups(state)) == jax.tree.leaves(param_groups(params))
+
+
+def test_nnx_streams():
+    mixer = yb_jax.nnx.make_mixer("yb_causal", 8, rngs=nnx.Rngs(0), num_sweeps=1)
+    head, state = mixer.stream(X[:, :3], mixer.init_state((4,)))
+    last, _ = mixer.step(X[:, 3], state)
+    assert gap(np.concatenate([head, last[:, None]], axis=1), mixer(X[:, :4])) < 1e-5

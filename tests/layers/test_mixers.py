@@ -1,0 +1,179 @@
+"""What every mixer promises."""
+
+import re
+import subprocess
+import sys
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT, gap, jitted, normal, variables_of
+from tests.layers import oracles
+from yb_jax import layers
+from yb_jax.errors import UsageError
+from yb_jax.layers import MIXERS, make_mixer, param_groups
+
+LENGTH, CHANNELS = 38, 8
+X = normal(2, LENGTH, CHANNELS)
+VARIANTS = [
+    ("yb_multiscale", {"dispersion": 0.5, "rotation": 2.0, "backend": "fft"}),
+    ("yb_causal", {"resonant": True}),
+    ("s4d_lin", {"discretize": False, "causal": True, "backend": "fft"}),
+    ("lru", {"dense": False}),
+    ("lru", {"causal": True, "num_states": 3, "backend": "fft"}),
+    ("transformer", {"rotary": False, "causal": True, "num_heads": 2}),
+    ("fnet", {"normalize": False, "backend": "fft"}),
+]
+
+
+def oracle(name, mixer, variables, x):
+    params = jax.tree.map(lambda a: np.asarray(a, float), variables.get("params", {}))
+    plain = {key.partition("__")[0]: value for key, value in params.items()}
+    return getattr(oracles, name)(mixer, plain, x.astype(float))
+
+
+@pytest.mark.parametrize(("name", "options"), [*((name, {}) for name in MIXERS), *VARIANTS])
+def test_value_and_gradient_match_the_float64_oracle(name, options):
+    mixer = make_mixer(name, **options)
+    variables, x, weights = variables_of(mixer, LENGTH, CHANNELS), X[0], X[1]
+    y, pull_back = jax.vjp(jitted(mixer), variables, x)
+    expected = oracle(name, mixer, variables, x)
+    scale = np.abs(expected).max()
+    assert gap(y, expected) < 5e-5 * scale
+    assert gap(y, oracle(name, mixer, variables, x[::-1])) > 0.05 * scale
+
+    direction = jax.tree.map(lambda a: normal(*np.shape(a), seed=3).astype(float), (variables, x))
+
+    def along(step):
+        moved = jax.tree.map(lambda a, d: a + step * d, (variables, x), direction)
+        return (oracle(name, mixer, *moved) * weights).sum()
+
+    terms = jax.tree.leaves(
+        jax.tree.map(np.multiply, jax.device_get(pull_back(weights)), direction)
+    )
+    slope = (along(1e-7) - along(-1e-7)) / 2e-7
+    assert abs(sum(t.sum() for t in terms) - slope) < 2e-4 * sum(np.abs(t).sum() for t in terms)
+
+
+@pytest.mark.parametrize("name", MIXERS)
+def test_masks_bfloat16_batch_axes_and_vmap(name):
+    mixer = make_mixer(name)
+    variables = variables_of(mixer, LENGTH, CHANNELS)
+    mask = np.stack([np.arange(LENGTH) % 5 != 0, np.zeros(LENGTH, bool)])
+
+    @jax.jit
+    def run(x):
+        def loss(v):
+            y = jax.vmap(lambda h, m: mixer.apply(v, h, m))(x[:, None, None], mask[:, None, None])
+            return y.astype(np.float32).sum(), y[:, 0, 0]
+
+        return jax.grad(loss, has_aux=True)(variables)
+
+    clean, poisoned = (
+        jnp.asarray(np.where(mask[..., None], X, fill), jnp.bfloat16) for fill in (7, np.nan)
+    )
+    gradients, y = run(poisoned)
+    assert (y.shape, y.dtype) == (X.shape, jnp.bfloat16)
+    assert gap(y, run(clean)[1]) == 0
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
+    if name == "transformer":  # Its keys are hidden, not zeroed; see below.
+        expected = jitted(mixer)(variables, X[0], mask[0])
+    else:
+        expected = oracle(name, mixer, variables, X[0] * mask[0, :, None]) * mask[0, :, None]
+    assert gap(y[0], expected) < 0.03 * np.abs(expected).max()
+
+
+def test_padding_is_invisible_to_attention():
+    mixer = make_mixer("transformer")
+    variables = variables_of(mixer, LENGTH, CHANNELS)
+    padded = jitted(mixer)(variables, X[0], np.arange(LENGTH) < 20)
+    assert gap(padded[:20], oracle("transformer", mixer, variables, X[0, :20])) < 1e-5
+
+
+def test_s4d_and_lru_start_as_their_authors_define():
+    s4d = variables_of(make_mixer("s4d_lin"), 4, 256)["params"]
+    assert gap(s4d["frequency__pole"][0], np.pi * np.arange(32)) < 1e-5
+    assert gap(np.exp(s4d["log_damping__pole"]), 0.5) < 1e-6
+    assert 1e-3 <= np.exp(s4d["log_step__pole"]).min() < np.exp(s4d["log_step__pole"]).max() <= 1e-1
+    assert abs(s4d["weights__filter"].std() - 0.5**0.5) < 0.02
+    lru = variables_of(make_mixer("lru"), 4, 256)["params"]
+    radius = np.exp(-np.exp(lru["nu__recurrence"]))
+    assert 0.9 <= radius.min() < radius.max() <= 0.999
+    assert gap(np.exp(lru["log_gamma__recurrence"]), np.sqrt(1 - radius**2)) < 1e-4
+    assert abs(lru["into__recurrence"].std() * 512**0.5 - 1) < 0.02
+    assert abs(lru["out_of__weight"].std() * 16 - 1) < 0.02
+
+
+@pytest.mark.parametrize("name", ["s4d_lin", "lru", "yb_multiscale"])
+def test_no_array_of_length_by_channels_by_modes(name):
+    mixer, x = make_mixer(name), jax.ShapeDtypeStruct((1024, 32), np.float32)
+    variables = jax.eval_shape(mixer.init, jax.random.key(0), x)
+    text = jax.jit(jax.grad(lambda v, h: mixer.apply(v, h).sum())).lower(variables, x).as_text()
+    sizes = [
+        np.prod([int(n) for n in shape.split("x")])
+        for shape in re.findall(r"tensor<([\dx]+)x", text)
+    ]
+    assert 1024 * 32 <= max(sizes) <= 1024 * 32 * 32 / 4
+
+
+def test_the_brick_walls_program_does_not_grow_with_depth():
+    def lines(count):
+        mixer = make_mixer("yb_brickwall", num_layers=count)
+        return jax.jit(mixer.init_with_output).lower(jax.random.key(0), X).as_text().count("\n")
+
+    assert abs(lines(500) - lines(2)) < 20
+
+
+def test_groups_are_declared_with_the_parameters():
+    class Mine(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            return make_mixer("s4d_lin", name="ssm")(nn.Dense(8, name="pole")(x))
+
+    groups = param_groups(jax.eval_shape(Mine().init, jax.random.key(0), X))["params"]
+    assert groups["pole"] == {"kernel": "weight", "bias": "no_decay"}
+    assert (groups["ssm"]["log_step__pole"], groups["ssm"]["weights__filter"]) == ("pole", "filter")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: make_mixer("mamba"), "Choose from: yb, "),
+        (lambda: make_mixer("yb", harmonics=3), "num_basis"),
+        (lambda: make_mixer("yb", num_basis="many"), "like 32"),
+        (lambda: variables_of(make_mixer("yb", backend="cuda"), 4, 4), "auto, fft, matmul"),
+        (lambda: variables_of(make_mixer("transformer", num_heads=3), 4, 4), "must divide"),
+        (lambda: variables_of(make_mixer("yb_local"), 10**5, 1), "stop at 4096"),
+        (lambda: make_mixer("fnet").apply({}, X.astype(int)), "takes floats"),
+        (lambda: make_mixer("fnet").apply({}, X, np.ones((2, 5), bool)), "mask must be"),
+        (
+            lambda: make_mixer("yb_dense").apply(
+                variables_of(make_mixer("yb_dense"), LENGTH, CHANNELS), X[:, :9]
+            ),
+            "built for length 38",
+        ),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(UsageError, match=message):
+        call()
+
+
+def test_every_mixer_class_is_exported():
+    assert all(getattr(layers, mixer.__name__) is mixer for mixer in MIXERS.values())
+
+
+def test_importing_the_layers_loads_no_more_and_changes_nothing():
+    program = """
+import os, sys, jax, flax.linen
+before, settings, environment = set(sys.modules), dict(jax.config.values), dict(os.environ)
+import yb_jax.layers
+new = {name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names
+assert new <= {"yb_jax", "jax", "flax", "numpy"}, new
+assert (settings, environment) == (dict(jax.config.values), dict(os.environ))
+jax.config.update("jax_num_cpu_devices", 3)  # Raises if a back end has been started.
+"""
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0

@@ -1,0 +1,98 @@
+"""Each fast path beside its plain reference."""
+
+import functools
+
+import flax.linen as nn
+import jax
+import numpy as np
+import pytest
+
+from tests.helpers import gap, normal, tree_gap
+from yb_jax import ops
+from yb_jax.ops import modes, pointwise, softmax_attention, sweeps
+
+
+def with_derivatives(function, *args):
+    """The value, a forward derivative, and a second derivative that passes through reverse mode."""
+
+    def loss(*a):
+        return sum(jax.numpy.sin(leaf).sum() for leaf in jax.tree.leaves(function(*a)))
+
+    gradient = jax.grad(loss, tuple(range(len(args))))
+    return jax.jit(lambda *a: (jax.jvp(function, a, a), jax.jvp(gradient, a, a)))(*args)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_blockwise_attention(causal):
+    args, mask = (
+        [normal(2, 2, 301, 4, seed=s) for s in range(3)],
+        np.arange(301) < np.array([[301], [77]]),
+    )
+    fast, plain = (
+        with_derivatives(functools.partial(f, mask=mask, causal=causal), *args)
+        for f in (ops.attention, softmax_attention.attention_reference)
+    )
+    assert tree_gap(fast, plain) < 2e-4
+
+
+def test_the_route_to_the_fused_kernel():
+    args = [normal(3, 2, 10, 8, seed=s) for s in range(3)]
+    fused = jax.jit(lambda *a: softmax_attention.fused_attention(*a, True, "xla"))(*args)
+    assert (
+        gap(
+            fused, jax.jit(lambda *a: softmax_attention.attention_reference(*a, causal=True))(*args)
+        )
+        < 1e-5
+    )
+
+
+def test_attention_never_holds_all_the_scores():
+    x = jax.ShapeDtypeStruct((1, 4096, 8), np.float32)
+
+    def peak(function):
+        gradient = jax.jit(jax.grad(lambda q: function(q, q, q).sum()))
+        return gradient.lower(x).compile().memory_analysis().temp_size_in_bytes
+
+    assert peak(ops.attention) < 4 * 4096**2 / 4 < peak(softmax_attention.attention_reference)
+
+
+def test_mode_kernel():
+    def kernel(function):
+        return lambda w, p: function(
+            jax.lax.complex(*w), jax.lax.complex(-0.1 * p[0] ** 2, 0.1 * p[1]), 50
+        )
+
+    args = normal(2, 2, 3, 4), normal(2, 3, 4, seed=1)
+    fast, plain = (
+        with_derivatives(kernel(f), *args) for f in (ops.mode_kernel, modes.mode_kernel_reference)
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3), fast, plain)
+
+
+def test_chunked_sweep():
+    def run(function):
+        return lambda x, state, angles: function(x, state, ops.Sweeps(*angles))
+
+    args = normal(2, 139, 3), normal(2, 4, 3, seed=1), 0.5 * normal(2, 2, 3, seed=2)
+    fast, plain = (with_derivatives(run(f), *args) for f in (ops.sweep, sweeps.sweep_reference))
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=2e-3, atol=2e-3), fast, plain)
+
+
+def test_normalize():
+    x, layer = normal(3, 5, 8) + 2, nn.LayerNorm(epsilon=1e-5, use_bias=False, use_scale=False)
+    stock = with_derivatives(lambda h: layer.apply({}, h), x)
+    assert tree_gap(with_derivatives(pointwise.normalize, x), stock) < 1e-4
+
+
+def test_dropout_is_unbiased_and_independent():
+    seeds, ones = (
+        pointwise.fold_seeds(np.arange(4, dtype=np.uint32), 0),
+        np.ones((4, 1000, 64), np.float32),
+    )
+    dropped = np.asarray(pointwise.dropout(ones, seeds, 0.25))
+    assert set(np.unique(dropped)) == {0, np.float32(1 / 0.75)}
+    assert abs(dropped.mean() - 1) < 0.005
+    again = np.asarray(pointwise.dropout(ones, pointwise.fold_seeds(seeds, 1), 0.25))
+    for other in (again, *(np.roll(dropped, 1, axis) for axis in range(3))):
+        assert abs(np.corrcoef(dropped.ravel(), other.ravel())[0, 1]) < 0.01
+    assert gap(pointwise.dropout(ones[2:], seeds[2:], 0.25), dropped[2:]) == 0

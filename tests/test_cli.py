@@ -1,0 +1,187 @@
+import csv
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.data import releases
+from tests.helpers import ROOT, TINY, as_flags, gap, snapshot, write_files
+from yb_jax.cli import main
+from yb_jax.errors import UsageError
+from yb_jax.training import evaluate, load_run, sweeping, verification
+
+SMALL = as_flags({"width": 8, "depth": 1, "batch_size": 8, "validations": 1})
+OWN_MIXERS = """
+import flax.linen as nn
+
+class Echo(nn.Module):
+    gain: float = 1.0
+    def __call__(self, x, mask=None):
+        return self.gain * x
+
+class Broken(nn.Module):
+    def __call__(self, x, mask=None):
+        raise ArithmeticError("on purpose")
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit", "train, bench"),
+        ("bench --task=cifar", "lra_image"),
+        ("bench --mixers=yb,mamba", "s4d_lin"),
+        ("bench --preset=slow", "quick, paper, lra"),
+        ("bench --option=depth=3", "num_basis"),
+        ("bench --learning-rat=1", "Did you mean --learning_rate"),
+        ("bench --steps=ten", "steps"),
+        ("bench --steps=-1", "not negative"),
+        ("bench --learning_rate=nan", "finite"),
+        ("bench --pool=sum", "mean, max"),
+        ("bench --seeds=a", "whole numbers"),
+        ("bench --task=smnist --data=a.csv", "has its own data"),
+        ("bench --num_processes=2", "--coordinator"),
+        ("train --task=induction", "--workdir"),
+        ("train --workdir=w", "--task"),
+        ("train --workdir=w --data=absent.csv", "does not exist"),
+        ("train --workdir=w --task=smnist --data_dir=absent", "does not exist"),
+        ("train --workdir=w --task=induction --mixer=absent.py:Mine", "does not exist"),
+        ("eval --workdir=.", "not a run's folder"),
+        ("report", "holds no result"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(command, message, capsys, tmp_path):
+    assert main(command.split()) == 2
+    said = capsys.readouterr().err
+    assert message in said and said.count("\n") == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_list_and_help(capsys):
+    assert main(["list"]) == main(["train", "--help"]) == main([]) == 0
+    out = capsys.readouterr().out
+    assert all(
+        word in out for word in ("lra_pathx", "num_sweeps=4", "--label_smoothing", "predict")
+    )
+
+
+def test_verify_passes_and_can_fail(capsys, monkeypatch):
+    assert main(["verify"]) == 0
+    monkeypatch.setattr(verification, "_mixers", lambda random: {"shrunk": (0.999 * np.eye(4),)})
+    assert main(["verify"]) == 1
+    assert capsys.readouterr().out.count("FAILED") == 1
+
+
+def test_a_sweep_carries_on_past_a_failure_and_skips_finished_runs(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text(OWN_MIXERS)
+    command = [
+        "bench",
+        "--mixers=mine.py:Broken,mine.py:Echo",
+        "--seeds=0 1",
+        "--option=gain=0.5",
+        "--workdir=out",
+        *as_flags(TINY),
+    ]
+    assert main(command) == 1
+    out = capsys.readouterr().out
+    assert "±" in out and "ArithmeticError: on purpose" in out
+    assert load_run("out/induction/Echo/seed1").config.options == {"gain": 0.5}
+    before = snapshot(tmp_path / "out/induction")
+    assert main([*command, "--mixers=mine.py:Echo"]) == 0
+    assert snapshot(tmp_path / "out/induction") == before
+
+
+def test_all_lists_the_tasks_that_lack_data_and_a_pair_model_predicts(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(sweeping, "task_names", lambda: ["lra_retrieval", "smnist"])
+    write_files(tmp_path / "lra", releases.lra())
+    flags = ["--mixers=fnet", "--data_dir=lra", "--length=16", "--steps=2", "--workdir=out", *SMALL]
+    assert main(["bench", "--task=all", *flags]) == main(["report", "--workdir=out"]) == 0
+    out = capsys.readouterr().out
+    assert out.count("Skipped for lack of data\n\n- smnist") == out.count("official LRA files") == 2
+    (tmp_path / "pairs.csv").write_text("text_a,text_b\none,two\n")
+    assert main(["predict", "--workdir=out/lra_retrieval/fnet/seed0", "--data=pairs.csv"]) == 0
+    assert capsys.readouterr().out.startswith("row,label,p_0,p_1\n1,")
+    assert main(["bench", "--task=smnist", *flags]) == 1
+
+
+def test_own_texts_train_move_and_predict_with_the_recorded_accuracy(tmp_path, capsys):
+    random, labels = np.random.RandomState(0), ["=bad", "NA"]
+    rows = [
+        ("".join(random.choice(list(("aab", "abb")[n % 2]), random.randint(5, 20))), labels[n % 2])
+        for n in range(300)
+    ]
+    lines = [
+        f"{text},{label},{'test' if n < 50 else 'train'}\n" for n, (text, label) in enumerate(rows)
+    ]
+    (tmp_path / "all.csv").write_text("essay,grade,split\n" + "".join(lines))
+    (tmp_path / "new.csv").write_text("essay\n" + "".join(f"{text}\n" for text, _ in rows[:50]))
+    assert (
+        main(
+            [
+                "train",
+                "--data=all.csv",
+                "--label_column=grade",
+                "--text_column=essay",
+                "--workdir=run",
+                "--steps=60",
+                *SMALL,
+            ]
+        )
+        == 0
+    )
+    recorded = json.loads(capsys.readouterr().out)["test_accuracy"]
+    assert 0.7 < recorded < 1
+
+    moved = shutil.move(tmp_path / "run", tmp_path / "moved")
+    command = [
+        sys.executable,
+        "-m",
+        "yb_jax",
+        "predict",
+        "--workdir=moved",
+        "--data=new.csv",
+        "--output=out.csv",
+    ]
+    subprocess.run(command, check=True, env={**os.environ, "PYTHONPATH": str(ROOT)})
+    predicted = list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
+    assert {row["label"] for row in predicted} == {"'=bad", "NA"}
+    assert (
+        np.mean(
+            [
+                p["label"].lstrip("'") == label
+                for p, (_, label) in zip(predicted, rows, strict=False)
+            ]
+        )
+        == recorded
+    )
+
+    run, text = load_run(moved), rows[0][0]
+    assert evaluate(run).accuracy == evaluate(run, data="all.csv").accuracy == recorded
+    alone = run.probabilities([text])[0]
+    assert gap(alone[1], float(predicted[0]["p_NA"])) < 1e-5
+    assert gap(run.probabilities(["b" * 500, "", text])[2], alone) < 1e-6
+    assert main(["predict", "--workdir=moved", "--data=new.csv", "--output=new.csv"]) == 2
+
+    (tmp_path / "all.csv").write_text("essay,grade,split\n" + "".join(lines[1:]))
+    with pytest.raises(UsageError, match="not what this run was trained on"):
+        evaluate(run)
+
+
+def test_eval_at_other_lengths(tmp_path, capsys):
+    shutil.copytree(ROOT / "tests/fixtures/format_1", tmp_path / "run")
+    assert main(["eval", "--workdir=run", "--lengths=16,64"]) == 0
+    short, long = map(json.loads, capsys.readouterr().out.splitlines())
+    assert (short["length"], long["length"], long["examples"]) == (16, 64, 21)
+    assert short["loss"] != long["loss"]
+    assert (tmp_path / "run/lengths.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,40 @@
+"""The manual's code runs, its figures are the recorded ones, and its names exist."""
+
+import importlib
+import re
+
+import pytest
+
+from benchmarks import publish
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
+def test_the_python_blocks_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    assert "assert " in code
+    exec(compile(code, page.name, "exec"), {"__name__": __name__})
+
+
+@pytest.mark.parametrize("name", publish.PAGES)
+def test_the_tables_are_those_of_the_recorded_results(name):
+    text = (ROOT / name).read_text()
+    assert publish.redrawn(text) == text
+    edited = text.replace(" ± ", " ± 1")
+    assert publish.redrawn(edited) != edited
+
+
+def test_links_lead_to_files():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+@pytest.mark.parametrize("package", ["layers", "nnx", "ops", "models", "data", "training"])
+def test_the_reference_names_everything_public(package):
+    words = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text()))
+    assert set(importlib.import_module(f"yb_jax.{package}").__all__) <= words

@@ -1,0 +1,29 @@
+import runpy
+
+import pytest
+
+from tests.helpers import ROOT, tiny_config
+from yb_jax.training import train
+
+
+def load(name):
+    return runpy.run_path(str(ROOT / "examples" / name))
+
+
+@pytest.mark.parametrize("name", ["own_linen_model.py", "own_nnx_model.py"])
+def test_a_users_own_model_learns(name):
+    assert load(name)["train"]() > 0.95
+
+
+def test_a_users_own_mixer_trains(tmp_path):
+    mixer = f"{ROOT}/examples/own_mixer.py:ShortConvolution"
+    result = train(tiny_config(mixer, options={"taps": 3}, validations=1), tmp_path)
+    assert result["mixer_options"] == {"taps": 3}
+
+
+def test_the_language_model_continues_its_text():
+    example = load("byte_language_model.py")
+    text = b"a cat sat on a mat, a rat ran at a hat. "  # The last byte alone is no guide.
+    model = example["LanguageModel"](width=24, depth=1)
+    params = example["train"](model, text, steps=300)
+    assert example["sample"](model, params, text[:12], 48, temperature=0.01) == (2 * text)[:60]

@@ -1,0 +1,40 @@
+"""What a user installs."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+from tests.helpers import ROOT, TINY, as_flags
+
+
+def test_the_wheel_has_one_top_level_name_and_runs_from_an_empty_folder(tmp_path):
+    source, site, empty = (tmp_path / name for name in ("source", "site", "empty"))
+    for name in ("yb_jax", "tasks"):
+        shutil.copytree(ROOT / name, source / name)
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", source]
+    subprocess.run(build, check=True, capture_output=True)
+    with zipfile.ZipFile(next((source / "dist").glob("*.whl"))) as wheel:
+        wheel.extractall(site)
+    assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["yb_jax"]
+    for file in (*ROOT.glob("yb_jax/**/*.py"), ROOT / "yb_jax/py.typed"):
+        assert (site / file.relative_to(ROOT)).exists()
+
+    empty.mkdir()
+    program = (
+        f"import yb_jax.cli; assert yb_jax.__file__.startswith({str(site)!r}); yb_jax.cli.run()"
+    )
+    command = [sys.executable, "-c", program, "bench", "--mixers=yb", *as_flags(TINY)]
+    subprocess.run(command, check=True, cwd=empty, env={**os.environ, "PYTHONPATH": str(site)})
+    assert len(list(empty.glob("runs/*/report.*"))) == 3
+
+
+def test_make_passes_awkward_paths_whole():
+    command = ["make", "-s", "bench", "VENV=none", f"PYTHON={sys.executable}", "DATA=/it's a.csv"]
+    done = subprocess.run(
+        command, cwd=ROOT, capture_output=True, text=True, env={**os.environ, "MAKEFLAGS": ""}
+    )
+    assert done.returncode and "/it's a.csv does not exist" in done.stderr

@@ -1,0 +1,61 @@
+"""Real processes: kills, and two hosts on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+from benchmarks import kills
+from tests.helpers import ROOT, TINY, as_flags, tree_gap
+from yb_jax.training.metrics import read_metrics
+from yb_jax.training.workdir import read_params
+
+
+def test_kill_9_changes_nothing(tmp_path):
+    outcome = kills.survive(as_flags({**TINY, "task": "induction", "steps": 40}), tmp_path, kills=3)
+    assert len(outcome.killed_at) == 3 and outcome.during_a_save >= 1
+    assert outcome.differences == []
+
+
+def test_two_processes_agree_with_one(finished, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {
+        **os.environ,
+        "JAX_NUM_CPU_DEVICES": "1",
+        "YB_JAX_CACHE": str(tmp_path / "cache"),
+    }
+    flags = as_flags(
+        {
+            **TINY,
+            "task": "induction",
+            "workdir": tmp_path / "run",
+            "coordinator": address,
+            "num_processes": 2,
+        }
+    )
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "yb_jax", "train", *flags, f"--process_id={index}"],
+            env=environment,
+            cwd=ROOT,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for index in range(2)
+    ]
+    try:
+        outputs = [process.communicate(timeout=200)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [process.returncode for process in processes] == [0, 0]
+    assert ["test_accuracy" in output for output in outputs] == [True, False]
+    assert json.loads((tmp_path / "run/result.json").read_text())["devices"]["processes"] == 2
+    assert tree_gap(read_params(tmp_path / "run"), read_params(finished)) < 1e-4
+    two, one = (
+        [record["loss"] for record in read_metrics(run)] for run in (tmp_path / "run", finished)
+    )
+    assert tree_gap(two, one) < 1e-4

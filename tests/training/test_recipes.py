@@ -1,0 +1,59 @@
+import pytest
+
+from yb_jax.errors import UsageError
+from yb_jax.layers import MIXERS
+from yb_jax.training import make_config
+from yb_jax.training.recipes import task_names
+
+MAY_DIFFER = {"mixer", "options", "learning_rate", "filter_factor", "max_pole_rate"}
+
+
+@pytest.mark.parametrize("preset", ["quick", "paper", "lra"])
+def test_every_mixer_gets_the_same_scaffold_steps_and_data(preset):
+    assert len(task_names()) == 9
+    for task in task_names():
+        first, *others = (make_config(task, mixer, preset).identity() for mixer in MIXERS)
+        assert {
+            name for other in others for name in first if first[name] != other[name]
+        } <= MAY_DIFFER
+
+
+def test_the_lra_preset_has_the_official_settings():
+    assert make_config("lra_text", preset="lra").length == 4096
+    assert make_config("lra_image", preset="lra").val_size == 5000
+    sources = [
+        make_config("lra_listops", preset=preset).source for preset in ("quick", "paper", "lra")
+    ]
+    assert sources == ["listops", "listops_short", "listops_official"]
+    assert all(make_config(task, preset="lra").test_size == 0 for task in task_names())
+
+
+def test_a_users_recipe_is_layered_and_finds_its_data(tmp_path):
+    (tmp_path / "mine.toml").write_text(
+        '[settings]\ndata = "a.csv"\nwidth = 12\n[presets.long]\nepochs = 3\n'
+        "[presets.long.mixers.yb]\noptions = { num_basis = 4, init_scale = 1 }\n",
+        encoding="utf-8-sig",
+    )
+    config = make_config(str(tmp_path / "mine.toml"), preset="long", options={"init_scale": 2})
+    assert (config.task, config.data, config.width) == ("mine", str(tmp_path / "a.csv"), 12)
+    assert config.options == {"num_basis": 4, "init_scale": 2}
+    assert config.total_steps(64) == 6
+    assert make_config("induction", epochs=2).total_steps(8000) == 1000
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[settings]\nwdith = 3", "Did you mean width"),
+        ('[settings]\nwidth = "wide"', "of type int"),
+        ("[preset.quick]", "presets"),
+        ("[presets.quick.mixers.s4]", "s4d_lin"),
+        ("presets = 3", "where a table belongs"),
+        ("format = 2", "Upgrade"),
+        ("[settings", "not valid TOML"),
+    ],
+)
+def test_a_bad_recipe(tmp_path, text, message):
+    (tmp_path / "bad.toml").write_text(text)
+    with pytest.raises(UsageError, match=message):
+        make_config(str(tmp_path / "bad.toml"))

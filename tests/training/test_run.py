@@ -1,0 +1,184 @@
+import errno
+import json
+import shutil
+import signal
+
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT, snapshot, tiny_config, tree_gap
+from yb_jax.errors import RunError, UsageError
+from yb_jax.training import checkpoints, evaluate, load_run, loop, make_config, train, write_report
+from yb_jax.training import workdir as folder
+from yb_jax.training.interrupts import Interrupted
+from yb_jax.training.metrics import read_metrics
+from yb_jax.training.scoring import Score, Scorer
+
+
+def assert_same_run(a, b):
+    assert tree_gap(folder.read_params(a), folder.read_params(b)) == 0
+    assert read_metrics(a) == read_metrics(b)
+
+
+@pytest.fixture
+def unfinished(finished, tmp_path):
+    """A run that was killed after its last checkpoint."""
+    copy = shutil.copytree(finished, tmp_path / "run")
+    (copy / "result.json").unlink()
+    (copy / "model.npz").unlink()
+    return copy
+
+
+def test_the_result_records_the_run(finished):
+    result = json.loads((finished / "result.json").read_text())
+    assert {
+        "test_accuracy",
+        "test_loss",
+        "val_accuracy",
+        "params",
+        "examples_per_second",
+    } <= result.keys()
+    assert (result["steps"], result["data"]["test"], result["devices"]["count"]) == (12, 21, 4)
+    assert result["config"]["dropout"] == 0.1 and result["mixer_options"]["num_basis"] == 32
+    assert "jax" in result["versions"]
+    assert [r["step"] for r in read_metrics(finished)] == [*range(1, 7), *range(6, 13), 12]
+
+
+def test_a_finished_run_is_not_repeated_and_another_config_is_refused(finished):
+    before = snapshot(finished)
+    assert train(tiny_config(micro_batch=1), finished)["steps"] == 12
+    with pytest.raises(UsageError, match=r"width: 8 there, 16 now; steps: 12 there, 13 now"):
+        train(tiny_config(width=16, steps=13), finished)
+    assert snapshot(finished) == before
+
+
+def test_the_model_is_chosen_on_validation_and_test_is_scored_once(finished, tmp_path, monkeypatch):
+    calls, accuracies = [], iter([0.9, 0.5, 0.123])
+
+    def score(self, params, examples, poll):
+        calls.append((len(examples), params))
+        return Score(next(accuracies), 1.0, len(examples))
+
+    monkeypatch.setattr(Scorer, "score", score)
+    result = train(tiny_config(), tmp_path)
+    assert [size for size, _ in calls] == [10, 10, 21]
+    assert (result["best_step"], result["val_accuracy"], result["test_accuracy"]) == (6, 0.9, 0.123)
+    assert tree_gap(calls[2][1], calls[0][1]) == 0 < tree_gap(calls[2][1], calls[1][1])
+
+
+def test_signals_save_and_the_run_resumes_bit_for_bit(finished, tmp_path, monkeypatch):
+    record = loop.Trainer._record
+    for number, step in ((signal.SIGTERM, 1), (signal.SIGINT, 2)):
+
+        def record_then_signal(self, window, number=number):
+            signal.raise_signal(number)
+            return record(self, window)
+
+        with monkeypatch.context() as patch, pytest.raises(Interrupted, match=number.name):
+            patch.setattr(loop.Trainer, "_record", record_then_signal)
+            train(tiny_config(), tmp_path)
+        assert (tmp_path / "checkpoints" / str(step)).is_dir()
+    with (tmp_path / "metrics.jsonl").open("a") as log:
+        log.write('{"step": 3, "split": "train", "loss": 9}\n{"step": 4, "spl')
+    train(tiny_config(), tmp_path)
+    assert_same_run(tmp_path, finished)
+
+
+def test_a_damaged_checkpoint_falls_back_with_a_warning(finished, unfinished, capsys):
+    for file in (unfinished / "checkpoints/12/arrays").rglob("d/*"):
+        file.write_bytes(file.read_bytes()[:-9] + b"corrupted")
+    train(tiny_config(), unfinished)
+    assert "Falling back to checkpoint 6" in capsys.readouterr().err
+    assert_same_run(unfinished, finished)
+
+
+def test_with_no_whole_checkpoint_nothing_is_overwritten(unfinished):
+    for note in unfinished.glob("checkpoints/*/note/metadata"):
+        note.write_text("")
+    with pytest.raises(RunError, match="No checkpoint"):
+        train(tiny_config(), unfinished)
+    assert len(list(unfinished.glob("checkpoints/*"))) == 2
+
+
+def test_a_full_disk_is_named_and_the_last_checkpoint_survives(finished, unfinished, monkeypatch):
+    shutil.rmtree(unfinished / "checkpoints/12")
+
+    def no_space(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(RunError, match="No space left"):
+        patch.setattr(checkpoints._orbax().JsonCheckpointHandler, "async_save", no_space)
+        train(tiny_config(), unfinished)
+    assert [path.name for path in (unfinished / "checkpoints").iterdir()] == ["6"]
+    train(tiny_config(), unfinished)
+    assert_same_run(unfinished, finished)
+
+
+def test_a_non_finite_loss_stops_and_keeps_the_last_checkpoint(unfinished, monkeypatch):
+    shutil.rmtree(unfinished / "checkpoints/12")
+    before, make = snapshot(unfinished / "checkpoints"), loop.training_batch
+
+    def poisoned(examples, shape, mesh, seed, step):
+        batch = make(examples, shape, mesh, seed, step)
+        return batch._replace(weights=batch.weights * np.nan) if step == 8 else batch
+
+    monkeypatch.setattr(loop, "training_batch", poisoned)
+    with pytest.raises(RunError, match="loss is nan at step 9; the checkpoint of step 6 is kept"):
+        train(tiny_config(), unfinished)
+    assert snapshot(unfinished / "checkpoints") == before
+
+
+def test_a_second_trainer_is_refused(unfinished):
+    with folder.locked(unfinished), pytest.raises(UsageError, match="Another process"):
+        train(tiny_config(), unfinished)
+
+
+def test_a_bad_option_leaves_no_folder(tmp_path):
+    with pytest.raises(UsageError, match="must divide"):
+        train(tiny_config("transformer", options={"num_heads": 3}), tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_tensorboard_events_hold_the_metrics(unfinished):
+    shutil.rmtree(unfinished / "checkpoints/12")
+    train(tiny_config(tensorboard=True), unfinished)
+    events = b"".join(path.read_bytes() for path in (unfinished / "tensorboard").iterdir())
+    assert (events.count(b"train/loss"), events.count(b"val/accuracy")) == (6, 1)
+
+
+def test_bfloat16_learns_induction(tmp_path):
+    config = tiny_config(
+        dtype="bfloat16",
+        width=32,
+        steps=300,
+        batch_size=32,
+        train_size=4000,
+        test_size=200,
+        validations=1,
+    )
+    assert train(config, tmp_path)["test_accuracy"] > 0.9
+
+
+def test_the_stored_run_of_format_1_opens_reports_and_resumes_on_other_devices(tmp_path):
+    """The fixture was written on one device. Never regenerate it: add one for each new format."""
+    run = shutil.copytree(ROOT / "tests/fixtures/format_1", tmp_path / "moved")
+    stored, params = json.loads((run / "result.json").read_text()), folder.read_params(run)
+    score = evaluate(load_run(run))
+    assert (
+        score.accuracy == stored["test_accuracy"] and abs(score.loss - stored["test_loss"]) < 1e-5
+    )
+    assert f"{stored['test_accuracy']:.3f}" in write_report(run)
+
+    (run / "result.json").unlink()
+    shutil.rmtree(run / "checkpoints/12")
+    assert (
+        abs(train(make_config(str(run / "tiny.toml"), preset="tiny"), run)["test_loss"] - stored["test_loss"])
+        < 1e-4
+    )
+    assert tree_gap(folder.read_params(run), params) < 1e-4
+
+
+def test_a_later_format_is_refused(unfinished):
+    (unfinished / "run.json").write_text('{"format": 99}')
+    with pytest.raises(UsageError, match="Upgrade yb-jax"):
+        load_run(unfinished)

@@ -1,0 +1,141 @@
+import functools
+import re
+
+import jax
+import numpy as np
+import optax
+import pytest
+from jax.sharding import Mesh
+
+from tests.helpers import gap, normal, tiny_config, tree_gap
+from yb_jax.data import load_dataset
+from yb_jax.layers import MIXERS
+from yb_jax.models import SequenceClassifier
+from yb_jax.training import hosts, make_optimizer
+from yb_jax.training.batches import batch_shape, training_batch
+from yb_jax.training.mixers import build_model
+from yb_jax.training.scoring import Scorer
+from yb_jax.training.step import AXIS, Batch, TrainState, make_train_step
+
+
+def mesh_of(count):
+    return Mesh(np.array(jax.devices()[:count]), (AXIS,))
+
+
+def set_up(mixer="yb", **options):
+    config = tiny_config(mixer, options=options)
+    dataset = load_dataset(config)
+    model = build_model(config, dataset.preprocessing.layout)
+    variables = jax.jit(model.init)(
+        jax.random.key(0, impl="rbg"), dataset.train.take(np.arange(1))[0]
+    )
+    return dataset, model, jax.device_get(variables["params"])
+
+
+@pytest.mark.parametrize(
+    ("mixer", "options", "layouts"),
+    [
+        ("yb", {"backend": "fft"}, [(1, 10), (4, 2)]),
+        *((m, {}, [(4, 1)]) for m in ("yb_multiscale", "lru", "yb_causal")),
+    ],
+)
+def test_devices_and_micro_batches_give_the_plain_update(mixer, options, layouts):
+    """Ten examples, which four devices do not divide; dropout is on; SGD hides no scale."""
+    (dataset, model, params), optimizer = set_up(mixer, **options), optax.sgd(1.0)
+    whole = jax.device_get(
+        training_batch(dataset.train, batch_shape(10, 1, 16, 8), mesh_of(1), 0, 0)
+    )
+
+    def loss(p):
+        logits = model.apply({"params": p}, whole.inputs, None, whole.seeds)
+        return optax.softmax_cross_entropy(logits, 0.9 * np.eye(15)[whole.labels] + 0.1 / 15).mean()
+
+    value, gradient = jax.device_get(jax.jit(jax.value_and_grad(loss))(params))
+    for devices, micro in layouts:
+        mesh, shape = mesh_of(devices), batch_shape(10, devices, 16, 8, micro)
+        arguments = (
+            hosts.replicate(TrainState(params, optimizer.init(params)), mesh),
+            training_batch(dataset.train, shape, mesh, 0, 0),
+        )
+        step = make_train_step(model, optimizer, mesh, shape.micro, 0.1).lower(*arguments).compile()
+        state, metrics = step(*arguments)
+        assert (
+            tree_gap(state.params, jax.tree.map(np.subtract, params, gradient))
+            < 1e-5
+            < tree_gap(state.params, params)
+        )
+        assert gap(metrics.loss, value) < 1e-5
+        assert "all-gather" not in step.as_text()
+        assert devices == 1 or "all-reduce" in step.as_text()
+
+
+def test_evaluation_counts_every_example_once():
+    dataset, model, params = set_up()
+    inputs, _, labels = dataset.test.take(np.arange(21))
+    logits = jax.jit(model.apply)({"params": params}, inputs)
+    score = Scorer(model, mesh_of(4), batch_shape(8, 4, 16, 8)).score(params, dataset.test)
+    assert (score.examples, score.accuracy) == (21, np.mean(np.argmax(logits, -1) == labels))
+    assert (
+        gap(score.loss, optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean())
+        < 1e-5
+    )
+
+
+def test_each_epoch_shows_every_example_once_in_a_new_order():
+    examples, shape = load_dataset(tiny_config()).train, batch_shape(24, 1, 16, 8)
+    seen = np.concatenate(
+        [training_batch(examples, shape, mesh_of(1), 0, step).inputs for step in range(6)]
+    ).tolist()
+    assert (
+        sorted(seen[:64])
+        == sorted(seen[64:128])
+        == sorted(examples.take(np.arange(64))[0].tolist())
+    )
+    assert seen[:64] != seen[64:128]
+
+
+def test_groups_get_their_rates_decay_and_schedule():
+    names = ("kernel", "bias", "a__pole", "b__recurrence", "c__filter", "d__position")
+    params = {name: np.ones((2, 2), np.float32) for name in names}
+    optimizer = make_optimizer(0.1, 100, weight_decay=0.5, filter_factor=2, position_factor=3)
+
+    def update(state, _):  # With a constant gradient, Adam's direction is exactly 1.
+        updates, state = optimizer.update(params, state, params)
+        return state, {name: -value[0, 0] for name, value in updates.items()}
+
+    _, sizes = jax.lax.scan(update, optimizer.init(params), length=100)
+    np.testing.assert_allclose(
+        [sizes[name][10] for name in names], [0.15, 0.1, 1e-3, 0.05, 0.25, 0.3], rtol=1e-3
+    )
+    assert (
+        0 < sizes["bias"][0] < 0.01
+        and gap(sizes["bias"][55], 0.05) < 1e-4
+        and sizes["bias"][99] < 1e-4
+    )
+
+
+@pytest.mark.parametrize("name", MIXERS)
+def test_the_step_lowers_for_accelerators_without_64_bit_floats(name):
+    has_backend = hasattr(MIXERS[name], "backend")
+    for platform, backend, dtype in (
+        ("tpu", "matmul", jax.numpy.bfloat16),
+        ("cuda", "fft", np.float32),
+    ):
+        mixer = functools.partial(MIXERS[name], **({"backend": backend} if has_backend else {}))
+        model, optimizer = (
+            SequenceClassifier(mixer, 2, width=8, depth=1, dropout=0.1, dtype=dtype),
+            optax.adamw(0.1),
+        )
+        batch = Batch(
+            normal(4, 160, 1),
+            np.ones((4, 160), bool),
+            np.zeros(4, np.int32),
+            normal(4),
+            np.zeros(4, np.uint32),
+        )
+        params = jax.eval_shape(model.init, jax.random.key(0), batch.inputs)["params"]
+        state = TrainState(params, jax.eval_shape(optimizer.init, params))
+        step = make_train_step(model, optimizer, mesh_of(4), 1)
+        exported = jax.export.export(step, platforms=[platform])(state, batch)
+        assert exported.platforms == (platform,)
+        assert set(re.findall(r"[<x]f(32|64)>", exported.mlir_module())) == {"32"}
