@@ -100,7 +100,8 @@ def main(_: Sequence[str]) -> int:
     with tempfile.TemporaryDirectory() as folder:
         outcome = survive(_RUN, Path(folder), flags.FLAGS.kills, flags.FLAGS.seed)
     print(
-        f"{len(outcome.killed_at)} kills, {outcome.during_a_save} during a save, at records {outcome.killed_at}."
+        f"{len(outcome.killed_at)} kills, {outcome.during_a_save} during a save,"
+        f" at records {outcome.killed_at}."
     )
     print(
         f"These differ: {outcome.differences}."

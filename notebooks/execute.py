@@ -18,7 +18,9 @@ def execute(path: Path) -> None:
     notebook: Any = nbformat.read(path, as_version=4)
     for cell in notebook.cells:
         for name, value in SMALL.items():
-            cell.source = re.sub(rf"(?m)^{name} = .*(?=  # @param)", f"{name} = {value!r}", cell.source)
+            cell.source = re.sub(
+                rf"(?m)^{name} = .*(?=  # @param)", f"{name} = {value!r}", cell.source
+            )
     with tempfile.TemporaryDirectory() as folder:
         NotebookClient(notebook, timeout=900, resources={"metadata": {"path": folder}}).execute()
     nbformat.write(notebook, OUT / path.name)

@@ -54,9 +54,9 @@ def page(results: Mapping[str, list[Claim]], seconds: float) -> str:
         "# The paper's controlled experiments",
         f"Written by `make paper` in {clock(seconds)} on {jax.devices()[0].device_kind}, JAX"
         f" {jax.__version__}. {verdicts.count('holds')} claims hold, {verdicts.count('FAILED')}"
-        f" failed, and {verdicts.count('differs')} side observations differ. The paper's figures are"
-        " quoted from Khilar (2026); a claim without one is ours. Thresholds and seeds are fixed in"
-        " the source.",
+        f" failed, and {verdicts.count('differs')} side observations differ. The paper's figures"
+        " are quoted from Khilar (2026); a claim without one is ours. Thresholds and seeds are"
+        " fixed in the source.",
     ]
     for name, claims in results.items():
         _, title, plots = EXPERIMENTS[name]

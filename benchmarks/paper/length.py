@@ -21,7 +21,7 @@ _TASKS: dict[str, _Task] = {"x[L-1]": transport, "x[L/2]": far_transport}
 
 def length(out: Path) -> list[Claim]:
     curves: dict[str, dict[str, dict[int, float]]] = {task: {} for task in _TASKS}
-    kept = {}
+    kept: dict[str, Any] = {}
 
     def measure(task: str, name: str, flow: Any, epochs: int, **training: Any) -> None:
         model = FlowClassifier(flow)
@@ -57,7 +57,8 @@ def length(out: Path) -> list[Claim]:
             "0.65",
             near["local"][16],
             at_most(0.8),
-            "The open chain's transmission depends sharply on the bands, and training may find a good one.",
+            "The open chain's transmission depends sharply on the bands, and training may"
+            " find a good one.",
         ),
         Claim(
             "x[L-1]: the local flow is at chance at L = 32",

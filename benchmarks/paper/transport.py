@@ -60,7 +60,7 @@ def anytime(out: Path) -> list[Claim]:
     model = FlowClassifier(YBDenseMixer())
     (variables,) = fit(model, transport(6000, _LENGTH, 0), epochs=25)
     budgets = np.linspace(0, 1.25, 26)
-    logits = model.bind(variables).at_budgets(_TEST[0], budgets)
+    logits = model.bind(variables).at_budgets(jax.numpy.asarray(_TEST[0]), budgets)
     curve = np.mean(np.asarray(logits).argmax(-1) == _TEST[1], axis=-1)
     quarters = curve[::5]
 

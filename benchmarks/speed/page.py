@@ -18,9 +18,9 @@ def tables(found: dict[str, Any]) -> str:
         f"{k} {v}" for k, v in machine["versions"].items() if k in ("jax", "flax", "torch")
     )
     parts = [
-        f"{machine['count']} x {machine['kind']}, {machine['cores']} cores; {versions}. Matmul peak:"
-        f" {found['matmul_peak'] / 1e9:.0f} GFLOP/s. Times are in milliseconds, as median ± half"
-        " the interquartile range. A ratio above 1 means that yb-jax is faster."
+        f"{machine['count']} x {machine['kind']}, {machine['cores']} cores; {versions}. Matmul"
+        f" peak: {found['matmul_peak'] / 1e9:.0f} GFLOP/s. Times are in milliseconds, as median ±"
+        " half the interquartile range. A ratio above 1 means that yb-jax is faster."
     ]
     for title, whole in (("Whole training step", True), ("One mixer, forward and backward", False)):
         if rows := [row for row in found["comparisons"] if bool(row["case"]["depth"]) == whole]:
@@ -126,6 +126,7 @@ def _scaling(scaling: dict[str, Any]) -> str:
         growth = ""
         if "16384" in points:
             short, long = points["1024"], points["16384"]
-            growth = f"{median(long['seconds']) / median(short['seconds']):.1f}x, {long['bytes'] / short['bytes']:.1f}x"
+            slower = median(long["seconds"]) / median(short["seconds"])
+            growth = f"{slower:.1f}x, {long['bytes'] / short['bytes']:.1f}x"
         lines.append([mixer, *(cells.get(length, "") for length in lengths), growth])
     return markdown_table(["mixer", *(f"{int(n):,}" for n in lengths), "1,024 to 16,384"], lines)

@@ -68,7 +68,8 @@ TEXT_FILES = {
 }
 SERIES_FILES = {
     "ucr": "1\t0.5\t-1.25\t3\n-1\t1500\t0.125\tNaN\n1\t2\t4.5\t6\n",
-    "old ucr": "  1.0000000e+00  5.0e-01 -1.25 3\n -1.0000000e+00  1.5e+03 0.125\n  1.0000000e+00 2 4.5 6\n",
+    "old ucr": "  1.0000000e+00  5.0e-01 -1.25 3\n -1.0000000e+00  1.5e+03 0.125\n"
+    "  1.0000000e+00 2 4.5 6\n",
     "decimal commas": "1;0,5;-1,25;3\r\n-1;1500;0,125;\r\n1;2;4,5;6\r\n",
     "quoted commas": 'label,a,b,c\n1,"0,5","-1,25",3\n-1,1500,"0,125",\n1,2,"4,5",6\n',
     "title": "Sensor export\n1,0.5,-1.25,3\n-1,1500,0.125\n1,2,4.5,6\n",
@@ -122,7 +123,7 @@ def test_any_texts_survive_a_round_trip(tmp_path_factory, texts, delimiter):
             [('"one', "a"), ('two"', "b")],
         ),
         (
-            "text,label\nпривет,a\n".encode("cp1251"),
+            "text,label\nпривет,a\n".encode("cp1251"),  # noqa: RUF001
             "--encoding",
             {"encoding": "cp1251"},
             [("привет", "a")],
@@ -255,7 +256,9 @@ def test_a_prepared_array_record_data_set(tmp_path, feature):
             str(folder / f"mine-{split}.array_record-00000-of-00001"), "group_size:1"
         )
         for n in range(count):
-            content = f"n{n}" if feature == "text" else io.BytesIO(png(np.full((2, 2, 3), n, np.uint8)))
+            content = (
+                f"n{n}" if feature == "text" else io.BytesIO(png(np.full((2, 2, 3), n, np.uint8)))
+            )
             writer.write(features.serialize_example({feature: content, "label": n % 2}))
         writer.close()
         splits.append(tfds.core.SplitInfo(split, [count], num_bytes=0).to_proto())

@@ -172,7 +172,10 @@ def test_the_stored_run_of_format_1_opens_reports_and_resumes_on_other_devices(t
     (run / "result.json").unlink()
     shutil.rmtree(run / "checkpoints/12")
     assert (
-        abs(train(make_config(str(run / "tiny.toml"), preset="tiny"), run)["test_loss"] - stored["test_loss"])
+        abs(
+            train(make_config(str(run / "tiny.toml"), preset="tiny"), run)["test_loss"]
+            - stored["test_loss"]
+        )
         < 1e-4
     )
     assert tree_gap(folder.read_params(run), params) < 1e-4

@@ -98,8 +98,8 @@ class Preprocessing:
             mean = np.zeros(layout.channels)
             deviation = np.full(layout.channels, 255.0 if layout.kind == "pixels" else 1.0)
         order = _permutation(config.permutation, layout.length, config.data_seed)
-        numbers = (tuple(values.tolist()) for values in (mean, deviation, order))
-        return cls(layout, *numbers, mask_padding=config.mask_padding)  # type: ignore[misc]
+        means, deviations = tuple(mean.tolist()), tuple(deviation.tolist())
+        return cls(layout, means, deviations, tuple(order.tolist()), config.mask_padding)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Preprocessing":

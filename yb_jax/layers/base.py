@@ -50,7 +50,7 @@ class Mixer(nn.Module):
     def init_state(
         self, batch_shape: tuple[int, ...], channels: int, max_length: int | None = None
     ) -> Any:
-        """The state before the first token. Only attention, which keeps keys, needs `max_length`."""
+        """The state before the first token. Only attention needs `max_length`."""
         self._require_streaming()
         return self.empty_state(tuple(batch_shape), channels, max_length)
 

@@ -58,7 +58,8 @@ def checked_options(name: str, mixer: type[nn.Module], options: dict[str, Any]) 
         wanted = _ACCEPTED.get(type(defaults[option]), object)
         if options[option] is not None and not isinstance(options[option], wanted):
             raise UsageError(
-                f"{name}'s {option} takes a value like {defaults[option]!r}, not {options[option]!r}."
+                f"{name}'s {option} takes a value like {defaults[option]!r},"
+                f" not {options[option]!r}."
             )
     return {
         key: tuple(value) if isinstance(value, list) else value for key, value in options.items()

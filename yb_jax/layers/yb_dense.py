@@ -1,5 +1,7 @@
 """Flows whose generator is a full matrix, shared by all channels."""
 
+from typing import Any
+
 import flax.linen as nn
 
 from yb_jax.errors import UsageError, require_positive
@@ -24,7 +26,7 @@ class YBDenseMixer(FlowMixer):
     @nn.compact
     def generator(self, length: int, channels: int) -> Generator:
         _require_small(length)
-        stored = self.get_variable("params", grouped_name("matrix", "filter"))
+        stored: Any = self.get_variable("params", grouped_name("matrix", "filter"))
         if stored is not None and len(stored) != length:
             raise UsageError(
                 f"This yb_dense was built for length {len(stored)} and cannot run at {length}."

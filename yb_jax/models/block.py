@@ -21,7 +21,9 @@ class Norm(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         scale = self.param("scale", nn.initializers.ones, x.shape[-1:], jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, x.shape[-1:], jnp.float32)
-        return (normalize(x) * align(scale, x) + align(bias, x)).astype(x.dtype)
+        # On a CPU, the sums below are several times slower under a leading axis of size one.
+        h = x[0] if x.ndim > 2 and len(x) == 1 else x
+        return (normalize(h) * align(scale, h) + align(bias, h)).astype(x.dtype).reshape(x.shape)
 
 
 class Block(nn.Module):

@@ -1,4 +1,4 @@
-"""The small models of the paper's controlled experiments. All map bits `(batch, length)` to logits."""
+"""The small models of the paper's experiments. All map bits `(batch, length)` to logits."""
 
 from collections.abc import Callable
 from typing import Any

@@ -12,7 +12,7 @@ from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import masked
 from yb_jax.layers.groups import grouped_name
 from yb_jax.models.block import Block, Norm
-from yb_jax.ops.arrays import Mask, Tokens, align, widen
+from yb_jax.ops.arrays import Mask, Tokens, over_batch, widen
 from yb_jax.ops.pointwise import fold_seeds
 
 POOLS = ("mean", "max")
@@ -90,7 +90,7 @@ class SequenceClassifier(nn.Module):
                 tokens
             )
         if self.position_scale:
-            x += align(self._positions(x.shape[-2]), x)
+            x += over_batch(self._positions(x.shape[-2]), x)
         return x.astype(self.dtype)
 
     @nn.nowrap
@@ -102,8 +102,10 @@ class SequenceClassifier(nn.Module):
             angle = 2 * np.pi * np.outer(np.arange(length) / length, cycles)
             waves = np.concatenate([np.sin(angle), np.cos(angle)], axis=1, dtype=np.float32)
             init = normal(self.position_scale / _OCTAVES**0.5)
-            return waves @ self.param(name, init, (2 * _OCTAVES, self.width), jnp.float32)
-        stored = self.get_variable("params", name)
+            return jnp.asarray(waves) @ self.param(
+                name, init, (2 * _OCTAVES, self.width), jnp.float32
+            )
+        stored: Any = self.get_variable("params", name)
         if stored is not None and len(stored) != length:
             raise UsageError(
                 f"This model learned {len(stored)} positions and cannot run at length {length}."

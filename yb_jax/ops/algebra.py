@@ -49,7 +49,7 @@ def pauli(word: str) -> Matrix:
 
 
 def majorana(index: int, qubits: int) -> Matrix:
-    """Jordan-Wigner: `Z ... Z X` on qubit `index // 2` for an even index, and `Z ... Z Y` for odd."""
+    """Jordan-Wigner: `Z ... Z X` on qubit `index // 2` if `index` is even, and else `Z ... Z Y`."""
     require_fits(2, qubits)
     if not 0 <= index < 2 * qubits:
         raise UsageError(
@@ -65,7 +65,7 @@ def majoranas(qubits: int) -> jax.Array:
     return jnp.stack([majorana(index, qubits) for index in range(2 * qubits)])
 
 
-def multisite_operator(omega: jax.Array, first: int, qubits: int) -> Matrix:
+def multisite_operator(omega: jax.typing.ArrayLike, first: int, qubits: int) -> Matrix:
     """`M = (omega . gamma[first : first + k]) gamma[first + k] ... gamma[first + 2k - 1]`.
 
     `omega` has `k` entries and is normalised here. `M` is Hermitian, squares to one, and
@@ -121,7 +121,7 @@ def clifford_residual(gammas: jax.Array) -> jax.Array:
 
 @jax.jit
 def extraspecial_residuals(chain: Sequence[Matrix]) -> dict[str, jax.Array]:
-    """Of the extraspecial 2-group: each squares to one, neighbours anticommute, the rest commute."""
+    """Of the extraspecial 2-group: each squares to one, neighbours anticommute, others commute."""
     found: dict[str, list[jax.Array]] = {"square": [], "adjacent": [], "distant": []}
     found["square"] = [residual(matmul(m, m) - identity_like(m)) for m in chain]
     for (i, a), (j, b) in itertools.combinations(enumerate(chain), 2):
@@ -133,7 +133,7 @@ def extraspecial_residuals(chain: Sequence[Matrix]) -> dict[str, jax.Array]:
 def ising_exchange_residuals(
     fields: Sequence[Matrix], bonds: Sequence[Matrix]
 ) -> dict[str, jax.Array]:
-    """Of the Ising exchange algebra: the same relations, with `bonds[j]` between `fields[j]` and the next."""
+    """The same relations for the Ising exchange algebra, where `bonds[j]` follows `fields[j]`."""
     if len(bonds) != len(fields) - 1:
         raise UsageError(f"An open chain with {len(fields)} fields has {len(fields) - 1} bonds.")
     return extraspecial_residuals([*itertools.chain(*zip(fields, bonds, strict=False)), fields[-1]])

@@ -18,11 +18,15 @@ class Filter(NamedTuple):
 
     def __call__(self, x: Tokens) -> Tokens:
         spectrum = self.transform.forward(widen(x))
-        real, imag = _multiply(spectrum, self.direct)
+        real, imag = self._multiply(spectrum, self.direct)
         if self.cross is not None:
-            turned = _multiply(dft.Spectrum(*map(quarter_turn, spectrum)), self.cross)
+            turned = self._multiply(self.transform.swap_pairs(spectrum), self.cross)
             real, imag = real + turned.real, imag + turned.imag
         return self.transform.inverse(dft.Spectrum(real, imag), x.shape[-2]).astype(x.dtype)
+
+    def _multiply(self, z: dft.Spectrum, response: dft.Spectrum) -> dft.Spectrum:
+        real, imag = (self.transform.over_batch(part, z.real) for part in response)
+        return dft.Spectrum(z.real * real - z.imag * imag, z.real * imag + z.imag * real)
 
 
 def make_filter(past: jax.Array, future: jax.Array | None = None, backend: str = "auto") -> Filter:
@@ -45,8 +49,8 @@ def make_filter(past: jax.Array, future: jax.Array | None = None, backend: str =
     if not jnp.iscomplexobj(kernel):
         return Filter(transform, transform.forward(widen(kernel)), None)
     direct, cross = (
-        dft.Spectrum(*(jnp.tile(part, (1, 2)) for part in transform.forward(half)))
-        for half in (kernel.real, kernel.imag)
+        dft.Spectrum(*(jnp.concatenate([part, part], transform.channel_axis) for part in spectrum))
+        for spectrum in map(transform.forward, (kernel.real, kernel.imag))
     )
     return Filter(transform, direct, cross)
 
@@ -56,23 +60,3 @@ def long_convolution(
 ) -> Tokens:
     """Convolves `x` with kernels of its own length; see `make_filter`."""
     return make_filter(past, future, backend)(x)
-
-
-def quarter_turn(x: jax.Array) -> jax.Array:
-    """Multiplies by `i`, where channel `c + channels // 2` is the imaginary part of channel `c`.
-
-    An odd channel out has no partner and maps to zero.
-    """
-    pairs = x.shape[-1] // 2
-    real, imag, single = x[..., :pairs], x[..., pairs : 2 * pairs], x[..., 2 * pairs :]
-    return jnp.concatenate([-imag, real, jnp.zeros_like(single)], axis=-1)
-
-
-def over_batch(values: jax.Array, like: jax.Array) -> jax.Array:
-    """Shapes `(frequencies, channels)` to broadcast against one part of a spectrum."""
-    return jnp.expand_dims(values, tuple(range(1, like.ndim - 1)))
-
-
-def _multiply(z: dft.Spectrum, response: dft.Spectrum) -> dft.Spectrum:
-    real, imag = (over_batch(part, z.real) for part in response)
-    return dft.Spectrum(z.real * real - z.imag * imag, z.real * imag + z.imag * real)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import require_choice
-from yb_jax.ops.arrays import EXACT, PerFrequency, Tokens
+from yb_jax.ops.arrays import EXACT, PerFrequency, Tokens, align, on_one_device, over_batch
 
 BACKENDS = ("auto", "fft", "matmul")
 
@@ -27,7 +27,11 @@ _LARGEST_RADIX = 128
 
 
 class Spectrum(NamedTuple):
-    """Fourier coefficients, each part of shape `(frequencies, ..., channels)`."""
+    """Fourier coefficients, laid out as their transform leaves them, which saves transposing.
+
+    Each part is `(..., channels, frequencies)` from an FFT, and `(frequencies, ..., channels)`
+    from matmuls.
+    """
 
     real: jax.Array
     imag: jax.Array
@@ -43,13 +47,17 @@ class Transform:
 
     @property
     def modes(self) -> np.ndarray:
-        """The frequency index of each row of a spectrum."""
+        """The frequency indices of a spectrum, in its order."""
         return _stages(self.radices).modes if self.radices else np.arange(self.size // 2 + 1)
+
+    @property
+    def channel_axis(self) -> int:
+        return -1 if self.radices else -2
 
     def forward(self, x: Tokens) -> Spectrum:
         """Transforms `x`, taken as zero beyond its length."""
         if not self.radices:
-            z = jnp.moveaxis(jnp.fft.rfft(x, self.size, axis=-2), -2, 0)
+            z = jnp.fft.rfft(x.mT, self.size)
             return Spectrum(z.real, z.imag)
         first, *later = _stages(self.radices).forward
         stride = self.size // self.radices[0]
@@ -64,8 +72,7 @@ class Transform:
     def inverse(self, spectrum: Spectrum, length: int) -> Tokens:
         """The first `length` points of the signal that has this spectrum."""
         if not self.radices:
-            z = jnp.moveaxis(jax.lax.complex(*spectrum), 0, -2)
-            return jnp.fft.irfft(z, self.size, axis=-2)[..., :length, :]
+            return jnp.fft.irfft(jax.lax.complex(*spectrum), self.size)[..., :length].mT
         *earlier, last = _stages(self.radices).inverse
         rows = -(-length // (self.size // self.radices[0]))
         h = jnp.stack(spectrum, axis=1).reshape(2 * len(spectrum.real), *spectrum.real.shape[1:])
@@ -73,13 +80,35 @@ class Transform:
             h = _apply_stage(matrix, h)
         return jnp.moveaxis(h[:length], 0, -2)
 
-    def arrange(self, values: PerFrequency, *, odd: bool = False) -> PerFrequency:
-        """Reorders an even or odd function of frequency from `rfft` order to this one's."""
+    def arrange(self, values: PerFrequency, *, odd: bool = False) -> jax.Array:
+        """Lays out an even or odd function of frequency, given in `rfft` order, as a spectrum."""
         if not self.radices:
-            return values
+            return values.T
         mirrored = self.modes > self.size // 2
         arranged = values[np.where(mirrored, self.size - self.modes, self.modes)]
         return jnp.where(mirrored[:, None], -arranged, arranged) if odd else arranged
+
+    def over_batch(self, values: jax.Array, like: jax.Array) -> jax.Array:
+        """Shapes one part of an unbatched spectrum to broadcast against a batched one."""
+        return over_batch(values, like, axis=1 if self.radices else 0)
+
+    def swap_pairs(self, z: Spectrum) -> Spectrum:
+        """Multiplies by `i`, where channel `c + channels // 2` is the imaginary part of `c`.
+
+        An odd channel out has no partner and maps to zero.
+        """
+        shape, axis = z.real.shape, self.channel_axis % z.real.ndim
+        pairs, single = divmod(shape[axis], 2)
+        signs = jnp.array([-1, 1], z.real.dtype).reshape(2, *[1] * (len(shape) - axis))
+
+        def turn(part: jax.Array) -> jax.Array:
+            # Reversing an axis of two vectorises on a CPU, where joining two slices does not.
+            paired = jax.lax.slice_in_dim(part, 0, 2 * pairs, axis=axis)
+            halves = paired.reshape(*shape[:axis], 2, pairs, *shape[axis + 1 :])
+            turned = (jnp.flip(halves, axis) * align(signs, halves)).reshape(paired.shape)
+            return jnp.pad(turned, [(0, single * (n == axis)) for n in range(len(shape))])
+
+        return Spectrum(*map(turn, z))
 
 
 def plan(size: int, backend: str = "auto") -> Transform | None:
@@ -103,12 +132,7 @@ def plan_at_least(size: int, backend: str = "auto") -> Transform:
 
 def _prefers_fft() -> bool:
     """Whether the FFT is the faster form here, and cannot gather a sharded batch."""
-    return _on_one_device() and jax.default_backend() != "tpu"
-
-
-def _on_one_device() -> bool:
-    """Whether the code being traced sees only arrays that lie whole on one device."""
-    return jax.device_count() == 1 or bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return on_one_device() and jax.default_backend() != "tpu"
 
 
 @functools.cache
@@ -160,6 +184,6 @@ def _apply_stage(matrix: np.ndarray, h: jax.Array) -> jax.Array:
     rest = len(h) // (groups * inputs)
     columns = (rest, *h.shape[1:])
     # One axis of columns spares the backward pass a transposition, but would hide a sharding.
-    blocks = h.reshape(groups, inputs, *((math.prod(columns),) if _on_one_device() else columns))
+    blocks = h.reshape(groups, inputs, *((math.prod(columns),) if on_one_device() else columns))
     mixed = jnp.einsum("goi,gi...->go...", matrix.astype(h.dtype), blocks, precision=EXACT)
     return mixed.reshape(groups * outputs * rest, *h.shape[1:])

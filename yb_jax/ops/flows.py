@@ -15,7 +15,7 @@ import numpy as np
 from yb_jax.errors import UsageError
 from yb_jax.ops import dft
 from yb_jax.ops.arrays import EXACT, Matrix, PerFrequency, Scalar, Tokens, widen
-from yb_jax.ops.convolution import Filter, make_filter, over_batch, quarter_turn
+from yb_jax.ops.convolution import Filter, make_filter
 from yb_jax.ops.exponential import expm, require_square
 
 
@@ -77,9 +77,9 @@ class SpectralGenerator:
     """A circulant generator, which is diagonal in frequency. See `spectral_generator`."""
 
     transform: dft.Transform
-    phase: PerFrequency
-    pair_angle: PerFrequency | None
-    log_gain: PerFrequency | None
+    phase: jax.Array  # These three are laid out by `transform.arrange`.
+    pair_angle: jax.Array | None
+    log_gain: jax.Array | None
 
     def encode(self, x: Tokens) -> dft.Spectrum:
         _require_length(self.transform.size, x)
@@ -87,6 +87,7 @@ class SpectralGenerator:
 
     def propagator(self, s: Scalar) -> "_SpectralPropagator":
         return _SpectralPropagator(
+            self.transform,
             _Angle.of(s * self.phase),
             None if self.pair_angle is None else _Angle.of(s * self.pair_angle),
             None if self.log_gain is None else jnp.exp(s * self.log_gain),
@@ -119,8 +120,9 @@ class _UnrolledGenerator(_TokenBasis):
 
         if propagator.pair_angle is None:
             return unroll(1.0, response)
-        signs = quarter_turn(jnp.ones_like(phase))
-        cross = unroll(signs * propagator.pair_angle.sin, _swap_pairs(response)).direct
+        swap_pairs = self.ring.transform.swap_pairs
+        signs = swap_pairs(impulse).real
+        cross = unroll(signs * propagator.pair_angle.sin, swap_pairs(response)).direct
         return unroll(propagator.pair_angle.cos, response)._replace(cross=cross)
 
 
@@ -153,42 +155,46 @@ def spectral_generator(
     if pair_angle is not None:
         single = jnp.zeros_like(phase[:, : phase.shape[1] % 2])
         pair_angle = jnp.concatenate([pair_angle, pair_angle, single], axis=1)
-    transform = dft.plan(length, backend)
-    if transform is None:
-        ring = SpectralGenerator(dft.Transform(length), phase, pair_angle, log_gain)
-        return _UnrolledGenerator(ring)
-    return SpectralGenerator(
+    planned = dft.plan(length, backend)
+    transform = planned or dft.Transform(length)
+    generator = SpectralGenerator(
         transform,
         transform.arrange(phase, odd=True),
         None if pair_angle is None else transform.arrange(pair_angle),
         None if log_gain is None else transform.arrange(log_gain),
     )
+    if planned is None:
+        return _UnrolledGenerator(generator)
+    return generator
 
 
 class _Angle(NamedTuple):
     """An angle with its cosine and sine, so that micro-batches do not recompute them."""
 
-    radians: PerFrequency
-    cos: PerFrequency
-    sin: PerFrequency
+    radians: jax.Array
+    cos: jax.Array
+    sin: jax.Array
 
     @classmethod
-    def of(cls, radians: PerFrequency) -> "_Angle":
+    def of(cls, radians: jax.Array) -> "_Angle":
         return cls(radians, jnp.cos(radians), jnp.sin(radians))
 
 
 class _SpectralPropagator(NamedTuple):
+    transform: dft.Transform
     phase: _Angle
     pair_angle: _Angle | None
-    gain: PerFrequency | None
+    gain: jax.Array | None
 
     def __call__(self, z: dft.Spectrum) -> dft.Spectrum:
-        z = _rotate(_times_i, z, self.phase)
-        if self.pair_angle is not None:
-            z = _rotate(_swap_pairs, z, self.pair_angle)
-        if self.gain is not None:
-            z = dft.Spectrum(*(over_batch(self.gain, part) * part for part in z))
-        return z
+        phase, pair_angle, gain = jax.tree.map(
+            lambda values: self.transform.over_batch(values, z.real),
+            (self.phase, self.pair_angle, self.gain),
+        )
+        z = _rotate(_times_i, z, phase)
+        if pair_angle is not None:
+            z = _rotate(self.transform.swap_pairs, z, pair_angle)
+        return z if gain is None else dft.Spectrum(gain * z.real, gain * z.imag)
 
 
 _Turn = Callable[[dft.Spectrum], dft.Spectrum]
@@ -198,14 +204,9 @@ def _times_i(z: dft.Spectrum) -> dft.Spectrum:
     return dft.Spectrum(-z.imag, z.real)
 
 
-def _swap_pairs(z: dft.Spectrum) -> dft.Spectrum:
-    return dft.Spectrum(quarter_turn(z.real), quarter_turn(z.imag))
-
-
 def _rotate_plainly(turn: _Turn, z: dft.Spectrum, angle: _Angle) -> dft.Spectrum:
     """`exp(angle J) z`, where `turn` applies a quarter turn `J`."""
-    cos, sin = over_batch(angle.cos, z.real), over_batch(angle.sin, z.real)
-    return dft.Spectrum(*(cos * a + sin * b for a, b in zip(z, turn(z), strict=True)))
+    return dft.Spectrum(*(angle.cos * a + angle.sin * b for a, b in zip(z, turn(z), strict=True)))
 
 
 _rotate = jax.custom_jvp(_rotate_plainly, nondiff_argnums=(0,))
@@ -220,9 +221,8 @@ def _rotate_jvp(turn: _Turn, primals: Any, tangents: Any) -> tuple[dft.Spectrum,
     """
     (z, angle), (dz, dangle) = primals, tangents
     out = _rotate(turn, z, angle)
-    rate = over_batch(dangle.radians, z.real)
-    moved = _rotate_plainly(turn, dz, angle)
-    return out, dft.Spectrum(*(a + rate * b for a, b in zip(moved, turn(out), strict=True)))
+    parts = zip(_rotate_plainly(turn, dz, angle), turn(out), strict=True)
+    return out, dft.Spectrum(*(moved + dangle.radians * turned for moved, turned in parts))
 
 
 def _left_multiply(matrix: Matrix, x: Tokens) -> Tokens:

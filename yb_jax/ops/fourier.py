@@ -17,12 +17,12 @@ def fourier_mix(x: Tokens, normalize: bool = True, backend: str = "auto") -> Tok
     transform = dft.plan(length, backend) or dft.Transform(length)
     spectrum = transform.forward(h)
     wave = np.fft.fft(np.eye(channels)) * ((length * channels) ** -0.5 if normalize else 1)
+    axes = "k...c" if transform.radices else "...ck"
     even, odd = (
-        jnp.einsum("k...c,cd->k...d", part, basis.astype(h.dtype), precision=EXACT)
+        jnp.einsum(f"{axes},cd->...kd", part, basis.astype(h.dtype), precision=EXACT)
         for part, basis in zip(spectrum, (wave.real, wave.imag), strict=True)
     )
     # Frequency `k` gets `even - odd`, and its mirror image `length - k` gets `even + odd`.
     modes = transform.modes
     _, source = np.unique(np.concatenate([modes, -modes % length]), return_index=True)
-    y = jnp.concatenate([even - odd, even + odd])[source]
-    return jnp.moveaxis(y, 0, -2).astype(x.dtype)
+    return jnp.concatenate([even - odd, even + odd], axis=-2)[..., source, :].astype(x.dtype)

@@ -33,7 +33,7 @@ def monodromy(m: Matrix, rapidity: Scalar, sites: int) -> jax.Array:
 
 
 def transfer_matrix(m: Matrix, rapidity: Scalar, sites: int) -> Matrix:
-    """The monodromy's trace over the auxiliary site. For an integrable gate, all of them commute."""
+    """The monodromy's trace over the auxiliary site. For an integrable gate, these commute."""
     return jnp.trace(monodromy(m, rapidity, sites), axis1=0, axis2=2)
 
 

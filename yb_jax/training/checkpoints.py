@@ -88,13 +88,14 @@ class Checkpoints:
                 raise
             except Exception as error:  # Damage surfaces as almost any exception.
                 say(
-                    f"Warning: checkpoint {step} in {self._folder} is damaged ({type(error).__name__})."
+                    f"Warning: checkpoint {step} in {self._folder} is damaged"
+                    f" ({type(error).__name__})."
                 )
                 damaged.append(step)
                 continue
             if damaged:
                 say(f"Falling back to checkpoint {step}.")
-                hosts.on_primary(lambda: [self._set_aside(bad) for bad in damaged])
+                hosts.on_primary(lambda: self._set_aside(damaged))
             return found
         if damaged:
             raise RunError(
@@ -132,10 +133,11 @@ class Checkpoints:
             (self._folder / str(step)).rename(self._folder / f"{step}.old")
         self._remove_leftovers()
 
-    def _set_aside(self, step: int) -> None:
-        aside = self._folder / f"{step}.damaged"
-        shutil.rmtree(aside, ignore_errors=True)
-        (self._folder / str(step)).rename(aside)
+    def _set_aside(self, steps: list[int]) -> None:
+        for step in steps:
+            aside = self._folder / f"{step}.damaged"
+            shutil.rmtree(aside, ignore_errors=True)
+            (self._folder / str(step)).rename(aside)
 
     def _remove_leftovers(self) -> None:
         for pattern in ("*.old", "*.orbax-checkpoint-tmp*"):

@@ -83,7 +83,7 @@ def unknown_name(kind: str, name: str, valid: list[str], prefix: str = "") -> Us
 
 def _typed(field: dataclasses.Field[Any], value: Any) -> Any:
     """Checks a value against its field's default. No number in a config is negative."""
-    wanted = dict if field.name == "options" else type(field.default)
+    wanted: Any = dict if field.name == "options" else type(field.default)
     if wanted is float and type(value) is int:
         value = float(value)
     if wanted is str and (isinstance(value, os.PathLike) or field.name.endswith("_column")):

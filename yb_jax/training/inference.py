@@ -115,7 +115,8 @@ def evaluate(
     for record in records:
         if record.label not in number:
             raise UsageError(
-                f"{record.where}: the label {record.label!r} is none of the run's: {listing(run.label_names)}."
+                f"{record.where}: the label {record.label!r} is none of the run's:"
+                f" {listing(run.label_names)}."
             )
     labels = [number[str(record.label)] for record in records]
     examples = run._examples([r.content for r in records], labels, [r.where for r in records])

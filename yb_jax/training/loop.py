@@ -183,7 +183,7 @@ class Trainer:
     def _save(self) -> None:
         # If a timed save came just before a validation, a resumed run repeats that validation.
         if self.history.step > self._saved_step:
-            hosts.on_primary(lambda: self._log and self._log.sync())
+            hosts.on_primary(lambda: self._log.sync() if self._log else None)
             self._checkpoints.save({"state": self._state, "best": self.best_params}, self.history)
             self._saved_step = self.history.step
 

@@ -58,9 +58,10 @@ class Row:
         config, data, devices = first["config"], first["data"], first["devices"]
         return config["task"], (
             f"Preset {config['preset']}: {first['steps']:,} steps of {config['batch_size']}, width"
-            f" {config['width']}, depth {config['depth']}, on {devices['count']} x {devices['kind']}."
-            f" Data: {data['origin']} (fingerprint {data['fingerprint']}), length {data['length']:,},"
-            f" {data['test']:,} test examples, {data['truncated']:,} sequences truncated."
+            f" {config['width']}, depth {config['depth']}, on {devices['count']} x"
+            f" {devices['kind']}. Data: {data['origin']} (fingerprint {data['fingerprint']}),"
+            f" length {data['length']:,}, {data['test']:,} test examples,"
+            f" {data['truncated']:,} sequences truncated."
         )
 
 

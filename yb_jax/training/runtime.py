@@ -40,7 +40,7 @@ def join_processes(detect: bool, coordinator: str, count: int | None, index: int
     if any(given):
         if not all(given) or not 0 <= (index or 0) < (count or 0):
             raise UsageError(
-                "Give --coordinator=HOST:PORT, --num_processes and a --process_id below it together."
+                "Give all of --coordinator=HOST:PORT, --num_processes=N and --process_id below N."
             )
         host = coordinator.rpartition(":")[0]
         jax.distributed.initialize(

@@ -71,7 +71,7 @@ def sweep(
     folders = [outcome.workdir / _run_name(config) for config in configs]
     if not configs or len(set(folders)) < len(folders):
         raise UsageError(
-            "A sweep needs at least one mixer and seed, and distinct names for its tasks and mixers."
+            "A sweep needs a mixer, a seed, and distinct names for its tasks and mixers."
         )
     with muted(not hosts.is_primary()):
         _run_all(dict(zip(folders, configs, strict=True)), outcome, skip_missing=everything)

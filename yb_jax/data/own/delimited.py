@@ -44,7 +44,8 @@ def parse_table(
         line for line in text.split("\n", first - 1)[:-1] if line.strip(f" {delimiter}")
     ]:
         notes.append(
-            f"{path.name}: skipped {len(skipped)} line(s) above the table, from {skipped[0][:40]!r}."
+            f"{path.name}: skipped {len(skipped)} line(s) above the table,"
+            f" from {skipped[0][:40]!r}."
         )
     return Table(rows[0].cells, rows[1:]) if has_header else Table(None, rows)
 
@@ -137,8 +138,8 @@ def _find_shape(
             return best, line, True
     if options.header != "yes":
         for candidate, rows in samples.items():
-            if line := _first_numeric_line(rows, options.header == "no"):
-                return candidate, line, False
+            if start := _first_numeric_line(rows, options.header == "no"):
+                return candidate, start, False
 
     best = max(
         samples,
@@ -171,8 +172,7 @@ def _header(rows: list[Row], options: ReadOptions, labelled: bool) -> tuple[int,
         is_title = (
             width < min(below, default=0)
             and len(row.cells) < min(len(r.cells) for r in rows[index + 1 : index + 4])
-            or (width == 1 and labelled)
-        )
+        ) or (width == 1 and labelled)
         if score == 2 or (
             score and width > widest_above and not is_title and not _is_data(row, names & labels)
         ):

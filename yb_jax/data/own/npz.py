@@ -126,6 +126,7 @@ def _length_first(
     inputs = inputs.reshape(len(inputs), -1, inputs.shape[-1])
     if inputs.shape[2] > inputs.shape[1]:
         notes.append(
-            f"Reading {inputs.shape[1]} steps of {inputs.shape[2]} channels; --channels_first swaps them."
+            f"Reading {inputs.shape[1]} steps of {inputs.shape[2]} channels;"
+            " --channels_first swaps them."
         )
     return inputs
