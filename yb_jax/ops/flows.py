@@ -85,7 +85,10 @@ class SpectralGenerator:
         _require_length(self.transform.size, x)
         return self.transform.forward(widen(x))
 
-    def propagator(self, s: Scalar) -> "_SpectralPropagator":
+    def propagator(self, s: Scalar) -> Callable[[dft.Spectrum], dft.Spectrum]:
+        return self._propagator(s)
+
+    def _propagator(self, s: Scalar) -> "_SpectralPropagator":
         return _SpectralPropagator(
             self.transform,
             _Angle.of(s * self.phase),
@@ -108,10 +111,10 @@ class _UnrolledGenerator(_TokenBasis):
     def length(self) -> int:
         return self.ring.transform.size
 
-    def propagator(self, s: Scalar) -> Filter:
+    def propagator(self, s: Scalar) -> Callable[[Tokens], Tokens]:
         phase = self.ring.phase
         impulse = dft.Spectrum(jnp.ones_like(phase), jnp.zeros_like(phase))
-        propagator = self.ring.propagator(s)
+        propagator = self.ring._propagator(s)
         response = propagator._replace(pair_angle=None)(impulse)
 
         def unroll(weight: Scalar, parts: Iterable[jax.Array]) -> Filter:
