@@ -24,7 +24,8 @@ class Generator(Protocol):
 
     def encode(self, x: Tokens) -> Any: ...
 
-    def propagator(self, s: Scalar) -> Callable[[Any], Any]: ...
+    def propagator(self, s: Scalar) -> Any:
+        """A pytree that, called on an encoding, advances it by `s`."""
 
     def decode(self, encoded: Any) -> Tokens: ...
 
@@ -85,10 +86,7 @@ class SpectralGenerator:
         _require_length(self.transform.size, x)
         return self.transform.forward(widen(x))
 
-    def propagator(self, s: Scalar) -> Callable[[dft.Spectrum], dft.Spectrum]:
-        return self._propagator(s)
-
-    def _propagator(self, s: Scalar) -> "_SpectralPropagator":
+    def propagator(self, s: Scalar) -> "_SpectralPropagator":
         return _SpectralPropagator(
             self.transform,
             _Angle.of(s * self.phase),
@@ -111,10 +109,10 @@ class _UnrolledGenerator(_TokenBasis):
     def length(self) -> int:
         return self.ring.transform.size
 
-    def propagator(self, s: Scalar) -> Callable[[Tokens], Tokens]:
+    def propagator(self, s: Scalar) -> Filter:
         phase = self.ring.phase
         impulse = dft.Spectrum(jnp.ones_like(phase), jnp.zeros_like(phase))
-        propagator = self.ring._propagator(s)
+        propagator = self.ring.propagator(s)
         response = propagator._replace(pair_angle=None)(impulse)
 
         def unroll(weight: Scalar, parts: Iterable[jax.Array]) -> Filter:
