@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import jax
-from absl import app, flags
+from absl import app, flags, logging
 
 from benchmarks.paper import baselines, integrability, length, transport
 from benchmarks.paper.claims import Claim
@@ -74,6 +74,7 @@ def page(results: Mapping[str, list[Claim]], seconds: float) -> str:
 
 
 def main(_: Sequence[str]) -> int:
+    logging.set_verbosity(logging.WARNING)
     try:
         return reproduce(words(flags.FLAGS.only) or list(EXPERIMENTS), Path(flags.FLAGS.out))
     except UsageError as error:

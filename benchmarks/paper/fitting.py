@@ -22,8 +22,12 @@ def fit(
     seeds: Sequence[int] = (0,),
     rate: float = 3e-3,
     anneal: bool = False,
+    smoothing: float = 0.0,
 ) -> list[Any]:
-    """The trained variables for each seed. `anneal` takes the rate to zero along a cosine."""
+    """The trained variables for each seed.
+
+    `anneal` takes the rate to zero along a cosine, and `smoothing` softens the labels.
+    """
     bits, labels = data
     per_epoch = -(-len(bits) // _BATCH)
     steps = epochs * per_epoch
@@ -33,7 +37,8 @@ def fit(
     def run(key: jax.Array, batches: Bits) -> Any:
         def loss(variables: Any, batch: Bits) -> jax.Array:
             logits: Any = model.apply(variables, batch[0])
-            return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+            targets = optax.smooth_labels(jax.nn.one_hot(batch[1], 2), smoothing)
+            return optax.softmax_cross_entropy(logits, targets).mean()
 
         def update(carry: Any, batch: Bits) -> tuple[Any, None]:
             variables, state = carry

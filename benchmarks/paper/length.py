@@ -41,12 +41,15 @@ def length(out: Path) -> list[Claim]:
 
     for task, unit in zip(_TASKS, ("tokens", "fraction"), strict=True):
         measure(task, "local", YBLocalMixer(), 30, rate=2e-3)
-        measure(task, "spectral", YBMixer(num_basis=8, init_scale=0.1, shared=True), 35)
+        spectral = YBMixer(num_basis=8, init_scale=0.1, shared=True)
+        measure(task, "spectral", spectral, 35, seeds=range(3 if task == "x[L/2]" else 1))
         for name, flow in (
             ("directed", YBDirectedMixer(unit)),
             ("directed, both units", YBDirectedMixer()),
         ):
             measure(task, name, flow, 47, seeds=range(3), anneal=True)
+    on_grid = YBDirectedMixer("fraction", grid=_TRAINED_AT)
+    measure("x[L/2]", "directed, on a grid", on_grid, 47, seeds=range(3), anneal=True)
     _plot_accuracy(curves, out)
     _plot_dispersion(kept, out)
 
@@ -75,7 +78,9 @@ def length(out: Path) -> list[Claim]:
             near["spectral"][32] - near["local"][32],
             at_least(0.1),
         ),
-        Claim("x[L/2]: the spectral flow at L = 16", "", far["spectral"][16], at_least(0.9)),
+        Claim(
+            "x[L/2]: the spectral flow at L = 16, 3 seeds", "", far["spectral"][16], at_least(0.9)
+        ),
         Claim(
             "x[L/2]: it is at chance at L = 64, so x[L-1] was one step on a ring",
             "",
@@ -89,10 +94,18 @@ def length(out: Path) -> list[Claim]:
             at_least(0.99),
         ),
         Claim(
-            "x[L/2]: yb_directed in fractions at L = 1,024, 3 seeds",
+            "x[L/2]: yb_directed in fractions, grid=16, at L = 1,024, 3 seeds",
+            "",
+            far["directed, on a grid"][1024],
+            at_least(0.95),
+        ),
+        Claim(
+            "x[L/2]: the same without the grid",
             "",
             far["directed"][1024],
             at_least(0.95),
+            "A shift that is off by a fiftieth of a token at L = 16 costs no training loss, and is"
+            " off by more than a token at 1,024.",
         ),
         *(
             Claim(

@@ -111,6 +111,23 @@ def test_directed_shifts_rigidly_at_any_length():
         assert gap(y, np.stack([np.roll(x[:, 0], 2), np.roll(x[:, 1], length // 4)], 1)) < 1e-3
 
 
+def test_a_grid_keeps_a_nearly_right_fraction_right_at_any_length_and_still_learns():
+    x = normal(1024, 1)
+    moved = np.roll(x, 512, axis=0)
+
+    def shift(fraction, grid):
+        mixer = make_mixer("yb_directed", unit="fraction", grid=grid)
+        return mixer.apply({"params": {"fraction__pole": fraction}}, x)
+
+    def slope(fraction, grid):
+        return jax.jit(jax.grad(lambda q: (shift(q, grid)[1:] * moved[:-1]).sum()))(fraction)
+
+    nearly, exactly = np.float32([0.51]), np.float32([0.5])
+    assert gap(shift(nearly, 16), moved) < 1e-3 < 1 < gap(shift(nearly, 0), moved)
+    assert slope(nearly, 16) == pytest.approx(slope(exactly, 0), rel=1e-3)
+    assert abs(slope(nearly, 16)) > 1
+
+
 @pytest.mark.parametrize("resonant", [False, True])
 def test_sweeps_are_causal_lossless_and_commute(resonant):
     mixer, length, maps = make_mixer("yb_causal", resonant=resonant, num_sweeps=2), 70, []

@@ -1,6 +1,7 @@
 """A flow of rigid shifts."""
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import require_choice
@@ -19,11 +20,15 @@ class YBDirectedMixer(FlowMixer):
     Attributes:
         unit: `tokens`, `fraction` (of the length), or `both` for half the channels each.
         init_scale: the deviation of the initial shifts in tokens. Fractions start uniform.
+        grid: unless 0, fractions are rounded to multiples of `1 / grid`, and their gradient
+            passes straight through. An error too small to see at 16 tokens is a whole token at
+            1,024, so set this to the training length if the model must run far beyond it.
         backend: `auto`, `fft` or `matmul`.
     """
 
     unit: str = "both"
     init_scale: float = 1.0
+    grid: int = 0
     backend: str = "auto"
 
     @nn.compact
@@ -36,6 +41,10 @@ class YBDirectedMixer(FlowMixer):
             shifts.append(self.weight("tokens", init, (channels - count,), "no_decay"))
         if count:
             uniform = initializers.uniform_between(-0.5, 0.5)
-            shifts.append(length * self.weight("fraction", uniform, (count,), "pole"))
+            fraction = self.weight("fraction", uniform, (count,), "pole")
+            if self.grid:
+                fixed = jax.lax.stop_gradient(fraction)
+                fraction = jnp.round(fixed * self.grid) / self.grid + (fraction - fixed)
+            shifts.append(length * fraction)
         phase = shift_phase(jnp.concatenate(shifts), length)
         return spectral_generator(phase, length, backend=self.backend)
