@@ -152,6 +152,9 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(
         ("a,1,2,3\nb,1,1e99,3\n", "line 2: value 2"),
         ('{"text": "a", "label": 1}\n{"text": "b", "label": null}', "line 2: the label is missing"),
         ('{"text": "a", "label": 1}\n\n{"text": "b",', "line 3 is not valid JSON"),
+        ('{"text": null, "label": 1}', "line 1: 'text' is null"),
+        ("label,a,b\nx,(1.5),(2)\ny,3-,4\n", r"line 2: value 1, '\(1.5\)'"),
+        ("text,label\n,x\n,y\n", "Every text"),
         ("text,label\n", "no rows"),
         ("", "empty"),
         (b"PK\x03\x04", "spreadsheet"),
@@ -160,6 +163,15 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(
 def test_a_bad_row_is_named(read, content, message):
     with pytest.raises(UsageError, match=message):
         read(content)
+
+
+def test_a_column_of_remarks_and_a_lone_label_are_reported(tmp_path, capsys):
+    rows = [("ab"[n % 2], n, 1, 2, 3, "checked") for n in range(20)] + [("Total", 9, 9, 9, 9, "")]
+    (tmp_path / "a.csv").write_text(table(rows, ("label", "p", "q", "r", "s", "status")))
+    dataset = load_dataset(DataConfig(data=str(tmp_path / "a.csv")))
+    said = capsys.readouterr().err
+    assert dataset.preprocessing.layout.length == 4
+    assert "not using the column(s) 'status'" in said and "'Total'" in said and "line 22" in said
 
 
 def test_files_to_predict_need_no_labels(read):

@@ -120,7 +120,8 @@ def test_a_grid_keeps_a_nearly_right_fraction_right_at_any_length_and_still_lear
         return mixer.apply({"params": {"fraction__pole": fraction}}, x)
 
     def slope(fraction, grid):
-        return jax.jit(jax.grad(lambda q: (shift(q, grid)[1:] * moved[:-1]).sum()))(fraction)
+        overlap = jax.grad(lambda q: (shift(q, grid)[1:] * moved[:-1]).sum())
+        return jax.jit(overlap)(fraction).item()
 
     nearly, exactly = np.float32([0.51]), np.float32([0.5])
     assert gap(shift(nearly, 16), moved) < 1e-3 < 1 < gap(shift(nearly, 0), moved)

@@ -26,6 +26,8 @@ def read_json_lines(
         if column is None:
             raise known.no_column("texts or series", "text_column", keys, where)
         content = values[column]
+        if content is None:
+            raise UsageError(f"{where}: {keys[column]!r} is null. Fill it in or remove the row.")
         if not result.items:
             numbers = "tokens" if known.plain(keys[column]) in known.TOKEN_NAMES else "series"
             guess = "text" if isinstance(content, str) else numbers

@@ -1,5 +1,6 @@
 """Chooses the reader for a user's path, and turns its records into a source."""
 
+import collections
 import dataclasses
 import re
 from collections.abc import Iterator
@@ -60,6 +61,8 @@ def read_records(
     if not result.items:
         raise UsageError(f"{data} holds no examples.")
     if empty := [r for r in result.items if result.kind == "text" and not r.content.strip()]:
+        if labelled and len(empty) == len(result.items):
+            raise UsageError(f"Every text in {data} is empty. Check --text_column.")
         result.notes.append(f"Keeping {len(empty):,} empty text(s), the first at {empty[0].where}.")
     return result
 
@@ -126,7 +129,8 @@ def _layout(records: Records, config: DataConfig) -> Layout:
 
 
 def _label_names(records: Records) -> tuple[str, ...]:
-    names = sorted({str(item.label) for item in records.items})
+    counts = collections.Counter(str(item.label) for item in records.items)
+    names = sorted(counts)
     if not 2 <= len(names) <= MAX_CLASSES:
         raise UsageError(
             f"The data has {len(names):,} distinct label(s) ({listing(names)}), and a classifier"
@@ -135,6 +139,11 @@ def _label_names(records: Records) -> tuple[str, ...]:
     if len({name.casefold() for name in names}) < len(names):
         records.notes.append(
             f"Labels that differ only in case are separate classes: {listing(names)}."
+        )
+    if lone := [item for item in records.items if counts[str(item.label)] == 1]:
+        records.notes.append(
+            f"Check for a typo or a row of totals: one example alone has the label"
+            f" {listing([str(item.label) for item in lone])}, the first at {lone[0].where}."
         )
     given = [item for item in records.items if item.split]
     if given and len(given) < len(records.items):

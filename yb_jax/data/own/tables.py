@@ -29,6 +29,8 @@ def read_table(
     if header:
         rest = [index for index in rest if plain(names[index]) not in _ID_NAMES]
     whole = _whole_column(names, rest, rows, options, path)
+    if header and whole is None:
+        rest = [index for index in rest if not _is_remark(index, rows)]
     used = rest if whole is None else [whole]
     if not used:
         raise UsageError(f"{path} has nothing beside its labels. Check --delimiter.")
@@ -83,7 +85,8 @@ def _whole_column(
     if not options.text_column:
         sample = [row.cells[i] for row in rows[:20] for i in rest if i < len(row.cells)]
         filled = [cell for cell in sample if cell.strip()]
-        numeric = 10 * sum(map(is_number, filled)) > 8 * len(filled)
+        # Accountants' `(1.5)` and `1.5-` count here, so that the error can name their row.
+        numeric = 10 * sum(is_number(cell.strip(" ()-")) for cell in filled) > 7 * len(filled)
         named = any(plain(names[index]) in known.TEXT_NAMES for index in rest)
         if len(rest) > 1 and numeric and not named and options.kind != "text":
             return None
@@ -96,6 +99,13 @@ def _whole_column(
     if whole is None and rest and options.kind in ("auto", "text"):
         raise known.no_column("texts", "text_column", names, path)
     return whole
+
+
+def _is_remark(column: int, rows: list[Row]) -> bool:
+    """Whether a column beside a series holds words, and no digit in any row."""
+    cells = [row.cells[column] for row in rows if column < len(row.cells)]
+    filled_rows = sum(not is_number(cell) for cell in cells)
+    return 2 * filled_rows > len(rows) > 1 and not any(re.search(r"\d", cell) for cell in cells)
 
 
 def _kind(options: ReadOptions, whole_name: str | None, cells: list[list[str]]) -> str:
