@@ -34,13 +34,11 @@ def test_a_sharded_batch_under_plain_jit_is_right_and_never_gathered(name):
         assert "all-gather" not in compiled.as_text()
 
 
-def test_control_the_fft_back_end_does_gather():
-    mixer, mesh = make_mixer("yb", backend="fft"), Mesh(np.array(jax.devices()), ("data",))
+def test_control_an_fft_across_the_shards_does_gather():
+    mesh = Mesh(np.array(jax.devices()), ("data",))
     x = jax.device_put(X, NamedSharding(mesh, PartitionSpec("data")))
-    assert (
-        "all-gather"
-        in jitted(mixer).lower(variables_of(mixer, *X.shape[1:]), x).compile().as_text()
-    )
+    across = jax.jit(jax.numpy.fft.rfftn, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    assert "all-gather" in across.lower(x).compile().as_text()
 
 
 @pytest.mark.parametrize("name", MIXERS)

@@ -1,6 +1,6 @@
 """The jitted training and prediction steps, data-parallel under `shard_map`.
 
-Under plain `jit` the compiler would gather the whole batch onto every device for each FFT.
+Under plain `jit` JAX 0.10 would gather the whole batch onto every device for each FFT.
 """
 
 from collections.abc import Callable
