@@ -22,12 +22,8 @@ def fit(
     seeds: Sequence[int] = (0,),
     rate: float = 3e-3,
     anneal: bool = False,
-    smoothing: float = 0.0,
 ) -> list[Any]:
-    """The trained variables for each seed.
-
-    `anneal` takes the rate to zero along a cosine, and `smoothing` softens the labels.
-    """
+    """The trained variables for each seed. `anneal` takes the rate to zero along a cosine."""
     bits, labels = data
     per_epoch = -(-len(bits) // _BATCH)
     steps = epochs * per_epoch
@@ -37,8 +33,7 @@ def fit(
     def run(key: jax.Array, batches: Bits) -> Any:
         def loss(variables: Any, batch: Bits) -> jax.Array:
             logits: Any = model.apply(variables, batch[0])
-            targets = optax.smooth_labels(jax.nn.one_hot(batch[1], 2), smoothing)
-            return optax.softmax_cross_entropy(logits, targets).mean()
+            return optax.softmax_cross_entropy(logits, jax.nn.one_hot(batch[1], 2)).mean()
 
         def update(carry: Any, batch: Bits) -> tuple[Any, None]:
             variables, state = carry
