@@ -1,0 +1,59 @@
+"""`python -m benchmarks.speed.trace`: where a training step's time goes on a CPU."""
+
+import collections
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+from absl import app, flags, logging
+
+from benchmarks.speed import ours
+from benchmarks.speed.cases import Case
+from benchmarks.speed.measure import SIZES
+from yb_jax.flags import words
+from yb_jax.training import runtime
+from yb_jax.training.escaping import markdown_table
+
+# By the first of these words in an operation's name. XLA hands both matmuls and sums to YNNPACK.
+_KINDS = {
+    "matmuls and sums": ("ynn", "dot"),
+    "FFTs": ("fft",),
+    "transposes and copies": ("transpose", "copy"),
+    "waiting for the other core": ("all-reduce",),
+    "elementwise": ("",),
+}
+
+
+def shares(case: Case) -> dict[str, float]:
+    """Each kind of operation's share of the time in three traced steps."""
+    step = ours.build(case, ours.initial_params(case))
+    step()
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            for _ in range(3):
+                step()
+        trace = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    spent: dict[str, float] = collections.defaultdict(float)
+    for event in (e for plane in trace.planes for line in plane.lines for e in line.events):
+        # A loop's event spans the operations inside it, which have their own.
+        if "hlo_op" in dict(event.stats) and not event.name.startswith(("while", "call")):
+            kind = next(k for k, parts in _KINDS.items() if any(p in event.name for p in parts))
+            spent[kind] += event.duration_ns
+    return {kind: spent[kind] / sum(spent.values()) for kind in _KINDS}
+
+
+def main(_: Sequence[str]) -> None:
+    logging.set_verbosity(logging.WARNING)
+    runtime.configure_process()
+    rows = []
+    for mixer in words(flags.FLAGS.mixers):
+        for size in SIZES:
+            found = shares(Case(mixer, *size, 1024))
+            rows.append([mixer, " x ".join(map(str, size)), *(f"{s:.0%}" for s in found.values())])
+    print(markdown_table(["mixer", "batch x width x depth", *_KINDS], rows))
+
+
+if __name__ == "__main__":
+    flags.DEFINE_string("mixers", "yb,s4d_lin,fnet", "The mixers to trace.")
+    app.run(main)
