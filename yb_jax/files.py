@@ -23,6 +23,7 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
         with path.open("wb") as device:
             yield device
         return
+    path = path.resolve()  # Replace what a link points to, never the link.
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
