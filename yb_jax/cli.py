@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from absl import app, logging
+from absl import app
 from absl import flags as absl_flags
 
 import yb_jax
@@ -168,7 +168,7 @@ def run() -> None:
 
 def _leave_flags_to_the_verb(argv: list[str]) -> list[str]:
     absl_flags.FLAGS(argv[:1])
-    logging.set_verbosity(logging.ERROR)  # Orbax narrates every save.
+    runtime.quiet_libraries()
     return argv[1:]
 
 

@@ -1,13 +1,14 @@
-"""Real processes: kills, and two hosts on loopback."""
+"""Real processes: kills, writes that the system refuses, and two hosts on loopback."""
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
 
 from benchmarks import kills
-from tests.helpers import ROOT, TINY, as_flags, tree_gap
+from tests.helpers import ROOT, TINY, as_flags, snapshot, tree_gap
 from yb_jax.training.metrics import read_metrics
 from yb_jax.training.workdir import read_params
 
@@ -16,6 +17,30 @@ def test_kill_9_changes_nothing(tmp_path):
     outcome = kills.survive(as_flags({**TINY, "task": "induction", "steps": 40}), tmp_path, kills=3)
     assert len(outcome.killed_at) == 3 and outcome.during_a_save >= 1
     assert outcome.differences == []
+
+
+def test_a_refused_write_gives_one_line_and_keeps_the_last_checkpoint(finished, tmp_path):
+    run = shutil.copytree(
+        finished, tmp_path / "run", ignore=shutil.ignore_patterns("12", "result.json", "model.npz")
+    )
+    before = snapshot(run / "checkpoints/6")
+    limited = (
+        "import resource, yb_jax.cli;"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192)); yb_jax.cli.run()"
+    )
+    flags = as_flags({**TINY, "task": "induction", "workdir": run})
+    done = subprocess.run(
+        [sys.executable, "-c", limited, "train", *flags],
+        env={**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"},
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert done.returncode == 1
+    assert "Traceback" not in done.stderr
+    assert done.stderr.splitlines()[-1].startswith("yb-jax: Could not write")
+    assert snapshot(run / "checkpoints/6") == before
 
 
 def test_two_processes_agree_with_one(finished, tmp_path):

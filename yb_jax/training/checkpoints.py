@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -70,10 +71,9 @@ class Checkpoints:
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as the latter.
             if hosts.is_primary():
                 self._remove_leftovers()
-            cause = str(getattr(error, "strerror", None) or error).split(" [source")[0][-160:]
             raise RunError(
-                f"Could not write {path} ({cause}). If the disk is full, free some space. Earlier"
-                " checkpoints are whole, and the same command resumes."
+                f"Could not write {path} ({_cause(error)}). If the disk is full, free some space."
+                " Earlier checkpoints are whole, and the same command resumes."
             ) from None
         hosts.on_primary(lambda: self._finish(path))
 
@@ -143,6 +143,13 @@ class Checkpoints:
         for pattern in ("*.old", "*.orbax-checkpoint-tmp*"):
             for path in self._folder.glob(pattern):
                 shutil.rmtree(path, ignore_errors=True)
+
+
+def _cause(error: Exception) -> str:
+    """The operating system's reason, which TensorStore buries in a long message."""
+    if code := re.search(r"os_error_code='(\d+)'", str(error)):
+        return os.strerror(int(code[1]))
+    return str(getattr(error, "strerror", None) or error).split(" [source")[0][-160:]
 
 
 def _digest(arrays: dict[str, np.ndarray], history: dict[str, Any]) -> str:

@@ -1,10 +1,14 @@
 """Process-wide settings. The command line applies them; importing the library never does."""
 
 import ctypes
+import logging
 import os
 import platform
+import sys
+from typing import Any
 
 import jax
+from absl import logging as absl_logging
 
 from yb_jax.errors import UsageError
 from yb_jax.files import cache_root
@@ -28,6 +32,21 @@ def configure_process() -> None:
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
         mallopt(_M_ARENA_MAX, 1)
+
+
+def quiet_libraries() -> None:
+    """Orbax narrates every save, and its threads each repeat a failure that we report once."""
+    absl_logging.set_verbosity(absl_logging.ERROR)
+    logging.getLogger("absl").addFilter(lambda record: "orbax" not in record.pathname)
+    logging.getLogger("asyncio").disabled = True
+    report = sys.unraisablehook
+
+    def unless_abandoned(unraisable: Any) -> None:
+        # Writes that were under way when a save failed find their event loop gone.
+        if str(unraisable.exc_value) != "Event loop is closed":
+            report(unraisable)
+
+    sys.unraisablehook = unless_abandoned
 
 
 def usable_cores() -> int:
