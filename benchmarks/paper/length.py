@@ -48,6 +48,8 @@ def length(out: Path) -> list[Claim]:
             ("directed, both units", YBDirectedMixer()),
         ):
             measure(task, name, flow, 47, seeds=range(3), anneal=True)
+    per_channel = YBMixer(num_basis=8, init_scale=0.1)
+    measure("x[L/2]", "spectral, per channel", per_channel, 35, seeds=range(3))
     on_grid = YBDirectedMixer("fraction", grid=_TRAINED_AT)
     measure("x[L/2]", "directed, on a grid", on_grid, 47, seeds=range(3), anneal=True)
     _plot_accuracy(curves, out)
@@ -79,12 +81,23 @@ def length(out: Path) -> list[Claim]:
             at_least(0.1),
         ),
         Claim(
-            "x[L/2]: the spectral flow at L = 16, 3 seeds", "", far["spectral"][16], at_least(0.9)
+            "x[L/2]: the spectral flow at L = 16, 3 seeds",
+            "",
+            far["spectral"][16],
+            at_least(0.9),
+            "With one phase for all channels, some seeds settle in a local minimum of the far"
+            " task. A phase for each channel gives training many starts at once.",
         ),
         Claim(
-            "x[L/2]: it is at chance at L = 64, so x[L-1] was one step on a ring",
+            "x[L/2]: the same with a phase for each channel",
             "",
-            far["spectral"][64],
+            far["spectral, per channel"][16],
+            at_least(0.9),
+        ),
+        Claim(
+            "x[L/2]: both are at chance at L = 64, so x[L-1] was one step on a ring",
+            "",
+            max(far["spectral"][64], far["spectral, per channel"][64]),
             at_most(0.6),
         ),
         Claim(
