@@ -33,13 +33,14 @@ def redrawn(text: str) -> str:
         "accuracy": _grid(runs, accuracy_text),
         "parameters": _grid(runs, lambda run: f"{run['params']:,}"),
         "paper": _grid(runs, lambda run: f"{run['paper_accuracy']:.3f}", "yb_multiscale"),
+        "variants": _variants(),
         "speed": page.tables(_speed()).rstrip(),
     }
     return _BLOCK.sub(lambda found: f"{found[1]}\n{blocks[found[2]]}\n\n{found[3]}", text)
 
 
-def _summaries() -> Summaries:
-    summaries = (row.summary() for row in collect_rows(RESULTS / "quick"))
+def _summaries(folder: str = "quick") -> Summaries:
+    summaries = (row.summary() for row in collect_rows(RESULTS / folder))
     return {(summary["task"], summary["mixer"]): summary for summary in summaries}
 
 
@@ -50,6 +51,15 @@ def _speed() -> dict[str, Any]:
 def _grid(runs: Summaries, cell: Any, without: str = "") -> str:
     rows = [[m, *(cell(runs[task, m]) for task in _TASKS)] for m in _MIXERS if m != without]
     return markdown_table(["mixer", *_TASKS], rows)
+
+
+def _variants() -> str:
+    rows = [
+        [folder.replace("_", " "), mixer, accuracy_text(run)]
+        for folder in ("mean_pooling", "learn_magnitude")
+        for (_, mixer), run in _summaries(folder).items()
+    ]
+    return markdown_table(["change", "mixer", "lra_image, JPEG copy"], rows)
 
 
 def _plot(runs: Summaries, path: Path) -> None:
