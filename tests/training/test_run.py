@@ -102,6 +102,7 @@ def test_with_no_whole_checkpoint_nothing_is_overwritten(unfinished):
 
 def test_a_full_disk_is_named_and_the_last_checkpoint_survives(finished, unfinished, monkeypatch):
     shutil.rmtree(unfinished / "checkpoints/12")
+    before = snapshot(unfinished / "checkpoints/6")
 
     def no_space(*arguments, **options):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -109,9 +110,13 @@ def test_a_full_disk_is_named_and_the_last_checkpoint_survives(finished, unfinis
     with monkeypatch.context() as patch, pytest.raises(RunError, match="No space left"):
         patch.setattr(checkpoints._orbax().JsonCheckpointHandler, "async_save", no_space)
         train(tiny_config(), unfinished)
-    assert [path.name for path in (unfinished / "checkpoints").iterdir()] == ["6"]
+    assert snapshot(unfinished / "checkpoints/6") == before
+    assert not (unfinished / "checkpoints/12").exists()
+    # One of Orbax's threads may outlive the failure and leave this behind.
+    (unfinished / "checkpoints/12.orbax-checkpoint-tmp/arrays").mkdir(parents=True, exist_ok=True)
     train(tiny_config(), unfinished)
     assert_same_run(unfinished, finished)
+    assert {path.name for path in (unfinished / "checkpoints").iterdir()} == {"6", "12"}
 
 
 def test_a_non_finite_loss_stops_and_keeps_the_last_checkpoint(unfinished, monkeypatch):

@@ -69,7 +69,7 @@ class Checkpoints:
             with ocp.Checkpointer(ocp.CompositeCheckpointHandler()) as checkpointer:
                 checkpointer.save(path, args=items)
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as the latter.
-            if hosts.is_primary():
+            if hosts.is_primary():  # What Orbax's threads write after this goes at the next start.
                 self._remove_leftovers()
             raise RunError(
                 f"Could not write {path} ({_cause(error)}). If the disk is full, free some space."
