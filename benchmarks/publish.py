@@ -11,10 +11,10 @@ import numpy as np
 from absl import app, flags
 
 from benchmarks.speed import page
+from yb_jax.escaping import markdown_table
 from yb_jax.files import write_text
-from yb_jax.training.escaping import markdown_table
-from yb_jax.training.plots import new_figure, save_figure
-from yb_jax.training.report import accuracy_text, collect_rows
+from yb_jax.training.comparison.plots import new_figure, save_figure
+from yb_jax.training.comparison.report import accuracy_text, collect_rows
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"

@@ -10,9 +10,10 @@ import pytest
 
 from tests.data import releases
 from tests.helpers import ROOT, TINY, as_flags, gap, snapshot, write_files
-from yb_jax.cli import main
+from yb_jax.cli import main, verification
 from yb_jax.errors import UsageError
-from yb_jax.training import evaluate, load_run, sweeping, verification
+from yb_jax.training import evaluate, load_run
+from yb_jax.training.comparison import sweeping
 
 SMALL = as_flags({"width": 8, "depth": 1, "batch_size": 8, "validations": 1})
 OWN_MIXERS = """

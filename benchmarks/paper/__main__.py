@@ -10,11 +10,11 @@ from absl import app, flags, logging
 
 from benchmarks.paper import baselines, integrability, length, transport
 from benchmarks.paper.claims import Claim
+from yb_jax.cli.flags import words
 from yb_jax.console import clock, say
 from yb_jax.errors import UsageError, require_choice
+from yb_jax.escaping import markdown_table
 from yb_jax.files import write_text
-from yb_jax.flags import words
-from yb_jax.training.escaping import markdown_table
 
 # Each experiment, with its title and its plots.
 EXPERIMENTS: dict[str, tuple[Callable[[Path], list[Claim]], str, tuple[str, ...]]] = {

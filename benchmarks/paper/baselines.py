@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from benchmarks.paper import models as small
+from benchmarks.paper import tasks
 from benchmarks.paper.claims import Claim, at_least, at_most, near
 from benchmarks.paper.fitting import TEST_SEED, TEST_SIZE, accuracy, fit
-from yb_jax.data import controlled as tasks
 from yb_jax.layers import YBDenseMixer
 from yb_jax.models import FlowClassifier
-from yb_jax.models import controlled as small
 
 _LAST = -1
 _MODELS = {

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import optax
 
-from yb_jax.data.controlled import Bits
+from benchmarks.paper.tasks import Bits
 
 _BATCH = 256
 TEST_SEED, TEST_SIZE = 1000, 2000

@@ -10,18 +10,18 @@ import numpy as np
 
 from benchmarks.paper.claims import Claim, at_least, at_most
 from benchmarks.paper.fitting import TEST_SEED, TEST_SIZE, accuracy, fit, size
-from yb_jax import ops
-from yb_jax.data.controlled import transport
-from yb_jax.layers import YBBrickwallMixer, YBDenseMixer
-from yb_jax.models import FlowClassifier
-from yb_jax.models.controlled import (
+from benchmarks.paper.models import (
     AttentionClassifier,
     DeepClassifier,
     LinearMixer,
     MixerClassifier,
     NoMixing,
 )
-from yb_jax.training.plots import new_figure, save_figure
+from benchmarks.paper.tasks import transport
+from yb_jax import ops
+from yb_jax.layers import YBBrickwallMixer, YBDenseMixer
+from yb_jax.models import FlowClassifier
+from yb_jax.training.comparison.plots import new_figure, save_figure
 
 _LENGTH = 16
 _TEST = transport(TEST_SIZE, _LENGTH, TEST_SEED)

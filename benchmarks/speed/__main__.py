@@ -10,9 +10,9 @@ from absl import app, flags
 
 from benchmarks.speed import cases, measure, page
 from benchmarks.speed.cases import Case
+from yb_jax.cli.flags import words
 from yb_jax.errors import RunError, UsageError, require_choice, require_positive
 from yb_jax.files import write_json, write_text
-from yb_jax.flags import words
 
 _PARTS = ("step", "mixer", "length", "start")
 

@@ -11,9 +11,10 @@ from jax.sharding import NamedSharding
 from benchmarks.speed import cases
 from yb_jax.layers import MIXERS
 from yb_jax.models import SequenceClassifier
-from yb_jax.training import hosts, make_optimizer
-from yb_jax.training.batches import BatchShape, batch_shape
-from yb_jax.training.step import (
+from yb_jax.training import make_optimizer
+from yb_jax.training.engine import hosts
+from yb_jax.training.engine.batches import BatchShape, batch_shape
+from yb_jax.training.engine.step import (
     AXIS,
     SPLIT,
     WHOLE,

@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.speed.cases import Case
 from benchmarks.speed.workers import MODULES
-from yb_jax.training.escaping import markdown_table
-from yb_jax.training.plots import log_lengths, new_figure, save_figure
+from yb_jax.escaping import markdown_table
+from yb_jax.training.comparison.plots import log_lengths, new_figure, save_figure
 
 
 def tables(found: dict[str, Any]) -> str:

@@ -11,9 +11,9 @@ from absl import app, flags, logging
 from benchmarks.speed import ours
 from benchmarks.speed.cases import Case
 from benchmarks.speed.measure import SIZES
-from yb_jax.flags import words
-from yb_jax.training import runtime
-from yb_jax.training.escaping import markdown_table
+from yb_jax.cli import process
+from yb_jax.cli.flags import words
+from yb_jax.escaping import markdown_table
 
 # By the first of these words in an operation's name. XLA hands both matmuls and sums to YNNPACK.
 _KINDS = {
@@ -45,7 +45,7 @@ def shares(case: Case) -> dict[str, float]:
 
 def main(_: Sequence[str]) -> None:
     logging.set_verbosity(logging.WARNING)
-    runtime.configure_process()
+    process.configure_process()
     rows = []
     for mixer in words(flags.FLAGS.mixers):
         for size in SIZES:

@@ -41,7 +41,7 @@ def _start(tuned: bool) -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch shares the GPU.
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # Compilation is timed too.
     if tuned:
-        importlib.import_module("yb_jax.training.runtime").configure_process()
+        importlib.import_module("yb_jax.cli.process").configure_process()
 
 
 def _module(name: str) -> Any:
@@ -108,9 +108,10 @@ def matmul_peak(name: str) -> float:
 
 
 def environment() -> dict[str, Any]:
-    from yb_jax.training import results, runtime
+    from yb_jax.cli import process
+    from yb_jax.training import results
 
-    return {**results.devices(), "cores": runtime.usable_cores(), "versions": results.versions()}
+    return {**results.devices(), "cores": process.usable_cores(), "versions": results.versions()}
 
 
 def peak_bytes() -> int:

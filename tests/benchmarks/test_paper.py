@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 from benchmarks.paper import __main__ as paper
-from benchmarks.paper import fitting
+from benchmarks.paper import fitting, models
 from benchmarks.paper.claims import Claim, at_least
-from yb_jax.data.controlled import transport
+from benchmarks.paper.tasks import transport
 from yb_jax.layers import YBDenseMixer
-from yb_jax.models import FlowClassifier, controlled
+from yb_jax.models import FlowClassifier
 
 
 def test_an_experiment_writes_its_page_and_plot(tmp_path):
@@ -36,9 +36,9 @@ def test_verdicts_decide_the_exit_status(tmp_path, monkeypatch, value, finding, 
     ("model", "length", "count"),
     [
         (FlowClassifier(YBDenseMixer()), 16, 1602),
-        (controlled.MixerClassifier(controlled.LinearMixer()), 16, 1602),
-        (controlled.MixerClassifier(controlled.NoMixing()), 16, 1346),
-        (controlled.AttentionClassifier(), 16, 5354),
+        (models.MixerClassifier(models.LinearMixer()), 16, 1602),
+        (models.MixerClassifier(models.NoMixing()), 16, 1346),
+        (models.AttentionClassifier(), 16, 5354),
     ],
 )
 def test_the_small_models_have_the_papers_sizes(model, length, count):
@@ -48,9 +48,7 @@ def test_the_small_models_have_the_papers_sizes(model, length, count):
     )
 
 
-@pytest.mark.parametrize(
-    "mixer", [controlled.OrthogonalRNN(), controlled.DiagonalSSM(), controlled.MLPMixer()]
-)
+@pytest.mark.parametrize("mixer", [models.OrthogonalRNN(), models.DiagonalSSM(), models.MLPMixer()])
 def test_the_small_baselines_carry_a_bit(mixer):
-    model, data = controlled.MixerClassifier(mixer, position=-1), transport(512, 3, 0, source=0)
+    model, data = models.MixerClassifier(mixer, position=-1), transport(512, 3, 0, source=0)
     assert fitting.accuracy(model, fitting.fit(model, data, epochs=60, rate=1e-2), data) == 1

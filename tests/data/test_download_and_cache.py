@@ -9,7 +9,8 @@ import pytest
 
 from tests.data import releases
 from tests.helpers import write_files
-from yb_jax.data import DataConfig, cache, download, load_dataset
+from yb_jax.data import DataConfig, cache, load_dataset
+from yb_jax.data.builtin import download
 from yb_jax.data.source import Example, Layout, Source
 from yb_jax.errors import MissingDataError, UsageError
 

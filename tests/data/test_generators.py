@@ -3,7 +3,9 @@ import statistics
 import numpy as np
 import pytest
 
-from yb_jax.data import DataConfig, controlled, listops, load_dataset
+from benchmarks.paper import tasks
+from yb_jax.data import DataConfig, load_dataset
+from yb_jax.data.builtin import listops
 
 
 def generate(source, **settings):
@@ -60,7 +62,7 @@ def test_induction():
 
 
 def test_recall():
-    bits, labels = controlled.recall(500, 17, seed=0)
+    bits, labels = tasks.recall(500, 17, seed=0)
     assert labels.tolist() == [
         next((b[i + 1] for i in range(1, 16, 2) if b[i] == b[0]), b[2]) for b in bits
     ]

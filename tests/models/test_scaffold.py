@@ -7,7 +7,7 @@ from yb_jax.data.source import Layout, numbered
 from yb_jax.layers import YBMixer
 from yb_jax.models import SequenceClassifier
 from yb_jax.training import make_config
-from yb_jax.training.mixers import build_model
+from yb_jax.training.model import build_model
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import sys
 
 from benchmarks import kills
 from tests.helpers import ROOT, TINY, as_flags, snapshot, tree_gap
-from yb_jax.training.metrics import read_metrics
+from yb_jax.training.engine.metrics import read_metrics
 from yb_jax.training.workdir import read_params
 
 

@@ -4,8 +4,8 @@ import json
 import pytest
 from PIL import Image
 
+from yb_jax.escaping import csv_text, markdown_text
 from yb_jax.training import write_report
-from yb_jax.training.escaping import csv_text, markdown_text
 
 
 def store(finished, folder, accuracy, origin="generated", **config):

@@ -11,11 +11,12 @@ from tests.helpers import gap, normal, tiny_config, tree_gap
 from yb_jax.data import load_dataset
 from yb_jax.layers import MIXERS
 from yb_jax.models import SequenceClassifier
-from yb_jax.training import hosts, make_optimizer
-from yb_jax.training.batches import batch_shape, training_batch
-from yb_jax.training.mixers import build_model
-from yb_jax.training.scoring import Scorer
-from yb_jax.training.step import AXIS, Batch, TrainState, make_train_step
+from yb_jax.training import make_optimizer
+from yb_jax.training.engine import hosts
+from yb_jax.training.engine.batches import batch_shape, training_batch
+from yb_jax.training.engine.scoring import Scorer
+from yb_jax.training.engine.step import AXIS, Batch, TrainState, make_train_step
+from yb_jax.training.model import build_model
 
 
 def mesh_of(count):

@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from yb_jax.console import say
-from yb_jax.data import cifar, imdb, induction, listops, lra, mnist, own, pathfinder
+from yb_jax.data import own
+from yb_jax.data.builtin import cifar, imdb, induction, listops, lra, mnist, pathfinder
 from yb_jax.data.cache import cached
 from yb_jax.data.config import DataConfig
 from yb_jax.data.preprocessing import Preprocessing, report_truncation

@@ -2,7 +2,7 @@
 
 from yb_jax.layers.base import Mixer
 from yb_jax.ops.arrays import Mask, Tokens
-from yb_jax.ops.fourier import fourier_mix
+from yb_jax.ops.fnet import fourier_mix
 
 
 class FNetMixer(Mixer):

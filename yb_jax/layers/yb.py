@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from yb_jax.errors import require_positive
 from yb_jax.layers.base import FlowMixer
 from yb_jax.ops.flows import Generator, spectral_generator
-from yb_jax.ops.generators import harmonic_phase
+from yb_jax.ops.parameterizations import harmonic_phase
 
 
 class YBMixer(FlowMixer):

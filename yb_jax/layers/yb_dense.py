@@ -9,7 +9,7 @@ from yb_jax.layers import initializers
 from yb_jax.layers.base import FlowMixer
 from yb_jax.layers.groups import grouped_name
 from yb_jax.ops.flows import DenseGenerator, Generator
-from yb_jax.ops.generators import antisymmetric, banded_toeplitz
+from yb_jax.ops.parameterizations import antisymmetric, banded_toeplitz
 
 MAX_LENGTH = 4096  # The exponential's gradient keeps some 60 matrices: 4 GB at this length.
 

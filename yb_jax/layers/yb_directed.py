@@ -8,7 +8,7 @@ from yb_jax.errors import require_choice
 from yb_jax.layers import initializers
 from yb_jax.layers.base import FlowMixer
 from yb_jax.ops.flows import Generator, spectral_generator
-from yb_jax.ops.generators import shift_phase
+from yb_jax.ops.parameterizations import shift_phase
 
 
 class YBDirectedMixer(FlowMixer):

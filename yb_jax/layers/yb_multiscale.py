@@ -8,7 +8,7 @@ import numpy as np
 from yb_jax.layers.base import FlowMixer
 from yb_jax.layers.poles import learned_poles
 from yb_jax.ops.flows import Generator, spectral_generator
-from yb_jax.ops.generators import pole_phase
+from yb_jax.ops.parameterizations import pole_phase
 
 
 class YBMultiscaleMixer(FlowMixer):

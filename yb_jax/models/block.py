@@ -9,7 +9,8 @@ import jax.numpy as jnp
 
 from yb_jax.errors import require_choice
 from yb_jax.ops.arrays import Mask, Tokens, align
-from yb_jax.ops.pointwise import dropout, fold_seeds, normalize
+from yb_jax.ops.cpu import per_token
+from yb_jax.ops.pointwise import affine, dropout, fold_seeds, normalize
 
 GATES = ("none", "gain", "silu")
 
@@ -21,9 +22,7 @@ class Norm(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         scale = self.param("scale", nn.initializers.ones, x.shape[-1:], jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, x.shape[-1:], jnp.float32)
-        # On a CPU, the sums below are several times slower under a leading axis of size one.
-        h = x[0] if x.ndim > 2 and len(x) == 1 else x
-        return (normalize(h) * align(scale, h) + align(bias, h)).astype(x.dtype).reshape(x.shape)
+        return per_token(lambda h: affine(normalize(h), scale, bias).astype(x.dtype), x)
 
 
 class Block(nn.Module):

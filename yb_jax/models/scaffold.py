@@ -12,7 +12,8 @@ from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import masked
 from yb_jax.layers.groups import grouped_name
 from yb_jax.models.block import Block, Norm
-from yb_jax.ops.arrays import Mask, Tokens, over_batch, widen
+from yb_jax.ops.arrays import Mask, Tokens, widen
+from yb_jax.ops.cpu import over_batch
 from yb_jax.ops.pointwise import fold_seeds
 
 POOLS = ("mean", "max")

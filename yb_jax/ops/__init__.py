@@ -1,6 +1,11 @@
 """Pure functions on arrays: the integrable algebra, and what the mixers compute."""
 
-from yb_jax.ops.algebra import (
+from yb_jax.ops.bricks import brickwall
+from yb_jax.ops.convolution import long_convolution
+from yb_jax.ops.exponential import expm
+from yb_jax.ops.flows import DenseGenerator, Generator, flow, spectral_generator
+from yb_jax.ops.fnet import fourier_mix
+from yb_jax.ops.integrable.algebra import (
     anticommutator,
     clifford_residual,
     commutator,
@@ -12,12 +17,7 @@ from yb_jax.ops.algebra import (
     multisite_operator,
     pauli,
 )
-from yb_jax.ops.bricks import brickwall
-from yb_jax.ops.convolution import long_convolution
-from yb_jax.ops.exponential import expm
-from yb_jax.ops.flows import DenseGenerator, Generator, flow, spectral_generator
-from yb_jax.ops.fourier import fourier_mix
-from yb_jax.ops.free_fermion import (
+from yb_jax.ops.integrable.free_fermion import (
     free_fermion_gate,
     gudermannian,
     ising_generator,
@@ -26,20 +26,20 @@ from yb_jax.ops.free_fermion import (
     rotation_ybe_residual,
     single_particle_action,
 )
-from yb_jax.ops.gate_learning import anticommutator_loss, involution, learn_gates
-from yb_jax.ops.generators import (
+from yb_jax.ops.integrable.gate_learning import anticommutator_loss, involution, learn_gates
+from yb_jax.ops.integrable.transfer import boost_charges, boost_operator, monodromy, transfer_matrix
+from yb_jax.ops.integrable.yang_baxter import gybe_residual, r_matrix, ybe_residual
+from yb_jax.ops.modes import mode_kernel
+from yb_jax.ops.parameterizations import (
     antisymmetric,
     banded_toeplitz,
     harmonic_phase,
     pole_phase,
     shift_phase,
 )
-from yb_jax.ops.modes import mode_kernel
 from yb_jax.ops.precision import double_precision
 from yb_jax.ops.softmax_attention import attention, rotary
 from yb_jax.ops.sweeps import Sweeps, sweep
-from yb_jax.ops.transfer import boost_charges, boost_operator, monodromy, transfer_matrix
-from yb_jax.ops.yang_baxter import gybe_residual, r_matrix, ybe_residual
 
 __all__ = [
     "DenseGenerator",

@@ -4,8 +4,7 @@ Axis letters in einsums: `l`, `m` length; `c`, `d` channels; `h` heads; `n` mode
 `k` frequencies; `...` any batch axes.
 """
 
-import functools
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +19,6 @@ Scalar = float | jax.Array
 # A TPU's default matmul is wrong in the third digit, which no orthogonal map survives.
 EXACT = jax.lax.Precision.HIGHEST
 
-_SMALL_BATCH = 16
-
 
 def widen(x: jax.Array) -> jax.Array:
     """Returns `x` in at least float32, as transforms, phases and recurrences need."""
@@ -31,34 +28,6 @@ def widen(x: jax.Array) -> jax.Array:
 def align(x: jax.Array, like: jax.Array) -> jax.Array:
     """Gives `x` leading axes of size one, up to the rank of `like`."""
     return jax.lax.broadcast_to_rank(x, like.ndim)
-
-
-def on_one_device() -> bool:
-    """Whether the code being traced sees only arrays that lie whole on one device."""
-    return jax.device_count() == 1 or bool(jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def over_batch(values: jax.Array, like: jax.Array, axis: int = 0) -> jax.Array:
-    """Makes `values` broadcast against `like`, whose batch axes start at `axis`.
-
-    The gradient is a sum over the batch. XLA's CPU reduction over a short leading axis is some
-    twenty times slower than adding the slices, so there the slices are added.
-    """
-    shaped = jnp.expand_dims(values, tuple(range(axis, axis + like.ndim - values.ndim)))
-    small = like.ndim > values.ndim and 1 < like.shape[axis] <= _SMALL_BATCH
-    if small and jax.default_backend() == "cpu" and on_one_device():
-        return _repeat(shaped, like.shape[axis], axis)
-    return shaped
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _repeat(x: jax.Array, count: int, axis: int) -> jax.Array:
-    return jnp.broadcast_to(x, (*x.shape[:axis], count, *x.shape[axis + 1 :]))
-
-
-@_repeat.defjvp
-def _repeat_jvp(count: int, axis: int, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _repeat(*primals, count, axis), jnp.concatenate(count * [*tangents], axis)
 
 
 def matmul(*factors: jax.Array) -> jax.Array:

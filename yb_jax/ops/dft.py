@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import require_choice
-from yb_jax.ops.arrays import EXACT, PerFrequency, Tokens, align, on_one_device, over_batch
+from yb_jax.ops.arrays import EXACT, PerFrequency, Tokens, align
+from yb_jax.ops.cpu import over_batch
+from yb_jax.ops.platform import target
 
 BACKENDS = ("auto", "fft", "matmul")
 
@@ -114,9 +116,9 @@ class Transform:
 def plan(size: int, backend: str = "auto") -> Transform | None:
     """A transform of exactly `size` points, or None if `matmul` cannot stage that size."""
     require_choice("backend", backend, BACKENDS)
-    if backend == "fft" or (backend == "auto" and _prefers_fft()):
+    if backend == "fft" or (backend == "auto" and target().prefers_fft):
         return Transform(size)
-    radices = _radices(size, _TARGET_RADIX.get(jax.default_backend(), _DEFAULT_RADIX))
+    radices = _radices(size, _TARGET_RADIX.get(target().platform, _DEFAULT_RADIX))
     return Transform(size, radices) if max(radices) <= _LARGEST_RADIX else None
 
 
@@ -130,20 +132,15 @@ def plan_at_least(size: int, backend: str = "auto") -> Transform:
     return transform
 
 
-def _prefers_fft() -> bool:
-    """Whether the FFT is the faster form here, and cannot gather a sharded batch."""
-    return on_one_device() and jax.default_backend() != "tpu"
-
-
 @functools.cache
-def _radices(size: int, target: int) -> tuple[int, ...]:
-    """Factors `size` into as few, and as equal, radices as stay near `target`."""
+def _radices(size: int, near: int) -> tuple[int, ...]:
+    """Factors `size` into as few, and as equal, radices as stay close to `near`."""
     primes, rest = [], size
     for prime in range(2, math.isqrt(size) + 1):
         while rest % prime == 0:
             primes.append(prime)
             rest //= prime
-    radices = [1] * max(1, math.ceil(math.log(size, target) - 1e-9))
+    radices = [1] * max(1, math.ceil(math.log(size, near) - 1e-9))
     for prime in sorted([*primes, rest], reverse=True):
         radices[radices.index(min(radices))] *= prime
     return tuple(sorted((r for r in radices if r > 1), reverse=True)) or (1,)
@@ -184,6 +181,6 @@ def _apply_stage(matrix: np.ndarray, h: jax.Array) -> jax.Array:
     rest = len(h) // (groups * inputs)
     columns = (rest, *h.shape[1:])
     # One axis of columns spares the backward pass a transposition, but would hide a sharding.
-    blocks = h.reshape(groups, inputs, *((math.prod(columns),) if on_one_device() else columns))
+    blocks = h.reshape(groups, inputs, *((math.prod(columns),) if target().one_device else columns))
     mixed = jnp.einsum("goi,gi...->go...", matrix.astype(h.dtype), blocks, precision=EXACT)
     return mixed.reshape(groups * outputs * rest, *h.shape[1:])

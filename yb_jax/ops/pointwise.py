@@ -36,6 +36,11 @@ def _moments(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return centred * scale, scale
 
 
+def affine(x: jax.Array, scale: jax.Array, bias: jax.Array) -> jax.Array:
+    """`x * scale + bias`, with one scale and one bias for each channel."""
+    return x * align(scale, x) + align(bias, x)
+
+
 def dropout(x: jax.Array, seeds: jax.Array, rate: float) -> jax.Array:
     """Inverted dropout whose mask is a hash of each example's seed and each element's index.
 

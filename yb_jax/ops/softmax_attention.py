@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.ops.arrays import Mask, accumulated_angle, align, widen
+from yb_jax.ops.platform import target
 
 _QUERY_BLOCK = 128
 _MASKED = -1e30  # Finite, so that a row with no visible key gives no NaN.
@@ -74,13 +75,10 @@ def fused_attention(
 
 
 def _has_fused_kernel(query: jax.Array) -> bool:
-    """cuDNN's kernel needs an Ampere or later GPU, 16-bit floats and a regular shape."""
-    if jax.default_backend() != "gpu":
-        return False
-    capability = str(getattr(jax.local_devices()[0], "compute_capability", "")).split(".")[0]
+    """cuDNN's kernel needs 16-bit floats and a regular shape."""
     length, head_size = query.shape[-2:]
     regular = head_size % 8 == 0 and head_size <= 128 and length % 2 == 0
-    return capability.isdigit() and int(capability) >= 8 and query.dtype.itemsize == 2 and regular
+    return target().has_fused_attention and query.dtype.itemsize == 2 and regular
 
 
 def _products(rows: jax.Array, columns: jax.Array) -> jax.Array:

@@ -1,12 +1,13 @@
 """Training, sweeps, reports and finished runs."""
 
+from yb_jax.training.comparison.report import write_report
+from yb_jax.training.comparison.sweeping import Sweep, sweep
 from yb_jax.training.config import Config
-from yb_jax.training.inference import Run, evaluate, load_run
-from yb_jax.training.optimizer import make_optimizer
+from yb_jax.training.engine.optimizer import make_optimizer
+from yb_jax.training.evaluation import evaluate
+from yb_jax.training.launch import train
 from yb_jax.training.recipes import make_config
-from yb_jax.training.report import write_report
-from yb_jax.training.run import train
-from yb_jax.training.sweeping import Sweep, sweep
+from yb_jax.training.run import Run, load_run
 
 __all__ = [
     "Config",

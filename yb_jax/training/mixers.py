@@ -1,4 +1,4 @@
-"""From a config's names to a model, with the library's mixers or the user's own."""
+"""From a mixer's name to its class: one of the library's, or the user's own."""
 
 import functools
 import importlib
@@ -10,32 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
-import jax.numpy as jnp
 
-from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.registry import MIXERS, checked_options
-from yb_jax.models import SequenceClassifier
-from yb_jax.training.config import Config
-
-
-def build_model(config: Config, layout: Layout) -> SequenceClassifier:
-    return SequenceClassifier(
-        mixer=mixer_factory(config.mixer, config.options),
-        num_classes=len(layout.label_names),
-        vocab_size=layout.vocab_size,
-        paired=layout.paired,
-        width=config.width,
-        depth=config.depth,
-        mlp_ratio=config.mlp_ratio,
-        dropout=config.dropout,
-        gate=config.gate,
-        position_scale=config.position_scale,
-        positions=config.positions,
-        pool=config.pool,
-        dtype=jnp.dtype(config.dtype),
-        remat=config.remat,
-    )
 
 
 def resolve_mixer(spec: str) -> str:

@@ -13,10 +13,10 @@ import yb_jax
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json
 from yb_jax.layers.registry import option_defaults
-from yb_jax.training.loop import Trainer
-from yb_jax.training.metrics import read_metrics
+from yb_jax.training.engine.loop import Trainer
+from yb_jax.training.engine.metrics import read_metrics
+from yb_jax.training.engine.scoring import Score
 from yb_jax.training.mixers import mixer_class
-from yb_jax.training.scoring import Score
 
 RESULT_FORMAT = 1
 Result = dict[str, Any]

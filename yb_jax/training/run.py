@@ -1,72 +1,81 @@
-"""One run, from a config to `result.json`."""
+"""A finished run as a model: load it, and predict with it."""
 
-import contextlib
-import errno
+import dataclasses
+import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from yb_jax.console import muted
-from yb_jax.data import load_dataset
-from yb_jax.errors import RunError
-from yb_jax.files import write_json
-from yb_jax.training import hosts
-from yb_jax.training import workdir as folder
+import numpy as np
+
+from yb_jax.data import Preprocessing
+from yb_jax.data.dataset import Examples
+from yb_jax.errors import require_positive
+from yb_jax.models import SequenceClassifier
 from yb_jax.training.config import Config
-from yb_jax.training.interrupts import StopRequest
-from yb_jax.training.loop import Trainer
-from yb_jax.training.results import Result, make_result, read_result
+from yb_jax.training.engine import hosts
+from yb_jax.training.engine.scoring import Scorer, log_probabilities, shape_for
+from yb_jax.training.mixers import resolve_mixer
+from yb_jax.training.model import build_model
+from yb_jax.training.workdir import read_info, read_params
 
 
-def train(config: Config, workdir: str | os.PathLike[str]) -> Result:
-    """Trains, or resumes, or returns the finished result. See `make_config`.
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """A trained model: `model.apply({"params": params}, *preprocessing(examples))` gives logits."""
 
-    The model is chosen on validation, and the test set is scored once, at the end.
+    model: SequenceClassifier
+    params: Any
+    preprocessing: Preprocessing
+    config: Config
+    fingerprint: str
 
-    Raises:
-        UsageError: for bad input, or a folder that holds another run or another process.
-        RunError: for a loss that is not finite, or a full disk.
-        KeyboardInterrupt: on Ctrl-C or SIGTERM, after saving.
+    @property
+    def label_names(self) -> tuple[str, ...]:
+        return self.preprocessing.label_names
+
+    def probabilities(self, examples: Sequence[Any]) -> np.ndarray:
+        """`(examples, classes)`, in the order of `label_names`, for raw texts, series or tokens."""
+        return self.probabilities_of(self.examples(examples))
+
+    def predict(self, examples: Sequence[Any]) -> list[str]:
+        """The most probable label of each example."""
+        return [self.label_names[index] for index in self.probabilities(examples).argmax(-1)]
+
+    def at_length(self, length: int) -> "Run":
+        """This run with inputs cut or padded to another length."""
+        require_positive(length=length)
+        config = dataclasses.replace(self.config, length=length)
+        return dataclasses.replace(
+            self, config=config, preprocessing=self.preprocessing.at_length(length)
+        )
+
+    def examples(
+        self, raw: Sequence[Any], labels: Sequence[int] | None = None, places: Sequence[str] = ()
+    ) -> Examples:
+        rows, lengths = self.preprocessing.pack(raw, places)
+        numbers = np.zeros(len(rows), np.int32) if labels is None else np.array(labels, np.int32)
+        return Examples(self.preprocessing, rows, lengths, numbers, np.arange(len(rows)))
+
+    def probabilities_of(self, examples: Examples) -> np.ndarray:
+        return np.exp(log_probabilities(self.scorer.logits(self.params, examples)))
+
+    @functools.cached_property
+    def scorer(self) -> Scorer:
+        mesh = hosts.make_mesh(local=True)
+        return Scorer(self.model, mesh, shape_for(self.config, self.preprocessing.layout, mesh))
+
+
+def load_run(workdir: str | os.PathLike[str], mixer: str = "") -> Run:
+    """Loads the model that validated best, with its preprocessing and label names.
+
+    A run of your own mixer imports that mixer's code; `mixer` says where it is if it has moved.
     """
-    try:
-        with muted(not hosts.is_primary()):
-            return _train(config, Path(workdir).expanduser())
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        raise RunError(
-            f"The disk is full ({error.strerror}). Free some space for {workdir} and the cache."
-            " Earlier checkpoints are whole, and the same command resumes."
-        ) from None
-
-
-def is_finished(workdir: Path) -> bool:
-    return (workdir / folder.RESULT).exists() and (workdir / folder.MODEL).exists()
-
-
-def _train(config: Config, workdir: Path) -> Result:
-    hosts.together(lambda: folder.require_same_run(workdir, config))
-    dataset = hosts.together(lambda: load_dataset(config))
-    hosts.together(lambda: folder.require_same_run(workdir, config, dataset.fingerprint))
-    if hosts.largest(is_finished(workdir))[0]:
-        return read_result(workdir / folder.RESULT)
-    trainer = Trainer(config, dataset, workdir)
-
-    with contextlib.ExitStack() as stack:
-
-        def claim() -> None:
-            stack.enter_context(folder.locked(workdir))
-            folder.require_same_run(workdir, config, dataset.fingerprint)  # It may be new.
-            folder.write_info(workdir, config, dataset)
-
-        hosts.on_primary(claim)
-        stop = stack.enter_context(StopRequest())
-        trainer.run(stop)
-        test = trainer.scorer.score(trainer.best_params, dataset.test, stop.poll)
-
-        def publish() -> None:
-            folder.write_params(workdir, trainer.best_params)
-            write_json(workdir / folder.RESULT, make_result(trainer, test))
-
-        hosts.on_primary(publish)
-        stop.poll()
-    return read_result(workdir / folder.RESULT)
+    folder = Path(workdir).expanduser()
+    info = read_info(folder)
+    config = dataclasses.replace(
+        info.config, mixer=resolve_mixer(mixer or info.config.mixer), micro_batch=0
+    )
+    model = build_model(config, info.preprocessing.layout)
+    return Run(model, read_params(folder), info.preprocessing, config, info.fingerprint)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from yb_jax.data import archives
+from yb_jax.data.builtin import archives
+from yb_jax.data.builtin.download import download
 from yb_jax.data.config import DataConfig
-from yb_jax.data.download import download
 from yb_jax.data.preprocessing import encode_text
 from yb_jax.data.source import Example, Layout, Source
 

@@ -12,16 +12,17 @@ import numpy as np
 from yb_jax.console import Progress, say
 from yb_jax.data import Dataset
 from yb_jax.errors import RunError
-from yb_jax.training import hosts
-from yb_jax.training.batches import prefetched, training_batch
-from yb_jax.training.checkpoints import Checkpoints, History
 from yb_jax.training.config import Config
-from yb_jax.training.interrupts import Interrupted, StopRequest
-from yb_jax.training.metrics import MetricsLog, Record
-from yb_jax.training.mixers import build_model, short_name
-from yb_jax.training.optimizer import make_optimizer
-from yb_jax.training.scoring import Scorer, shape_for
-from yb_jax.training.step import StepMetrics, TrainState, make_train_step
+from yb_jax.training.engine import hosts
+from yb_jax.training.engine.batches import prefetched, training_batch
+from yb_jax.training.engine.checkpoints import Checkpoints, History
+from yb_jax.training.engine.interrupts import Interrupted, StopRequest
+from yb_jax.training.engine.metrics import MetricsLog, Record
+from yb_jax.training.engine.optimizer import make_optimizer
+from yb_jax.training.engine.scoring import Scorer, shape_for
+from yb_jax.training.engine.step import StepMetrics, TrainState, make_train_step
+from yb_jax.training.mixers import short_name
+from yb_jax.training.model import build_model
 from yb_jax.training.workdir import CHECKPOINTS
 
 # The host waits for the devices about this often, to log and to answer signals.

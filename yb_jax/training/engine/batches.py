@@ -12,7 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from yb_jax.data.dataset import Examples
-from yb_jax.training.step import SPLIT, Batch
+from yb_jax.ops.platform import target
+from yb_jax.training.engine.step import SPLIT, Batch
 
 _CPU_TOKENS, _CPU_VALUES = 4096, 2**18  # One activation of a micro-batch then fits the cache.
 _PREFETCH = 2
@@ -30,7 +31,7 @@ def batch_shape(size: int, devices: int, tokens: int, width: int, micro: int = 0
     """Lays a batch out over the devices. `micro=0` chooses a size that suits the platform."""
     share = math.ceil(size / devices)
     if not micro:
-        on_cpu = jax.default_backend() == "cpu"
+        on_cpu = target().platform == "cpu"
         most = max(1, min(_CPU_TOKENS, _CPU_VALUES // width) // tokens) if on_cpu else share
         micro = max(n for n in range(1, min(most, share) + 1) if share % n == 0)
     micro = min(micro, share)

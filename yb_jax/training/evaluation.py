@@ -1,8 +1,6 @@
-"""A finished run as a model: load it, score it, predict with it."""
+"""A finished run on files and at other lengths: `yb-jax eval` and `yb-jax predict`."""
 
 import dataclasses
-import functools
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,81 +8,17 @@ from typing import Any
 import numpy as np
 
 from yb_jax.console import say
-from yb_jax.data import Preprocessing, load_dataset
+from yb_jax.data import load_dataset
 from yb_jax.data.config import ReadOptions
-from yb_jax.data.dataset import Examples
 from yb_jax.data.own import read_records
 from yb_jax.data.own.records import Record, listing
 from yb_jax.errors import UsageError, require_positive
+from yb_jax.escaping import csv_text
 from yb_jax.files import write_text
-from yb_jax.models import SequenceClassifier
-from yb_jax.training import hosts
-from yb_jax.training.config import Config
-from yb_jax.training.escaping import csv_text
-from yb_jax.training.mixers import build_model, resolve_mixer, short_name
-from yb_jax.training.plots import plot_lengths
-from yb_jax.training.scoring import Score, Scorer, log_probabilities, shape_for
-from yb_jax.training.workdir import read_info, read_params
-
-
-@dataclasses.dataclass(frozen=True)
-class Run:
-    """A trained model: `model.apply({"params": params}, *preprocessing(examples))` gives logits."""
-
-    model: SequenceClassifier
-    params: Any
-    preprocessing: Preprocessing
-    config: Config
-    fingerprint: str
-
-    @property
-    def label_names(self) -> tuple[str, ...]:
-        return self.preprocessing.label_names
-
-    def probabilities(self, examples: Sequence[Any]) -> np.ndarray:
-        """`(examples, classes)`, in the order of `label_names`, for raw texts, series or tokens."""
-        return self._probabilities(self._examples(examples))
-
-    def predict(self, examples: Sequence[Any]) -> list[str]:
-        """The most probable label of each example."""
-        return [self.label_names[index] for index in self.probabilities(examples).argmax(-1)]
-
-    def at_length(self, length: int) -> "Run":
-        """This run with inputs cut or padded to another length."""
-        require_positive(length=length)
-        config = dataclasses.replace(self.config, length=length)
-        return dataclasses.replace(
-            self, config=config, preprocessing=self.preprocessing.at_length(length)
-        )
-
-    def _examples(
-        self, raw: Sequence[Any], labels: Sequence[int] | None = None, places: Sequence[str] = ()
-    ) -> Examples:
-        rows, lengths = self.preprocessing.pack(raw, places)
-        numbers = np.zeros(len(rows), np.int32) if labels is None else np.array(labels, np.int32)
-        return Examples(self.preprocessing, rows, lengths, numbers, np.arange(len(rows)))
-
-    def _probabilities(self, examples: Examples) -> np.ndarray:
-        return np.exp(log_probabilities(self._scorer.logits(self.params, examples)))
-
-    @functools.cached_property
-    def _scorer(self) -> Scorer:
-        mesh = hosts.make_mesh(local=True)
-        return Scorer(self.model, mesh, shape_for(self.config, self.preprocessing.layout, mesh))
-
-
-def load_run(workdir: str | os.PathLike[str], mixer: str = "") -> Run:
-    """Loads the model that validated best, with its preprocessing and label names.
-
-    A run of your own mixer imports that mixer's code; `mixer` says where it is if it has moved.
-    """
-    folder = Path(workdir).expanduser()
-    info = read_info(folder)
-    config = dataclasses.replace(
-        info.config, mixer=resolve_mixer(mixer or info.config.mixer), micro_batch=0
-    )
-    model = build_model(config, info.preprocessing.layout)
-    return Run(model, read_params(folder), info.preprocessing, config, info.fingerprint)
+from yb_jax.training.comparison.plots import plot_lengths
+from yb_jax.training.engine.scoring import Score
+from yb_jax.training.mixers import short_name
+from yb_jax.training.run import Run
 
 
 def evaluate(
@@ -104,7 +38,7 @@ def evaluate(
             raise UsageError(
                 "The data is not what this run was trained on. To score other data, use --data."
             )
-        return run._scorer.score(
+        return run.scorer.score(
             run.params, dataclasses.replace(dataset.test, preprocessing=run.preprocessing)
         )
     records = _read(run, data, True, data_dir, read_options)
@@ -119,8 +53,8 @@ def evaluate(
                 f" {listing(run.label_names)}."
             )
     labels = [number[str(record.label)] for record in records]
-    examples = run._examples([r.content for r in records], labels, [r.where for r in records])
-    return run._scorer.score(run.params, examples)
+    examples = run.examples([r.content for r in records], labels, [r.where for r in records])
+    return run.scorer.score(run.params, examples)
 
 
 def evaluate_lengths(
@@ -147,10 +81,10 @@ def predict_file(
         if target.exists() and Path(data).exists() and target.samefile(data):
             raise UsageError(f"{output} is the input. Give --output another path.")
     records = _read(run, data, False, data_dir, read_options)
-    examples = run._examples([r.content for r in records], places=[r.where for r in records])
+    examples = run.examples([r.content for r in records], places=[r.where for r in records])
     rows = (
         [number, run.label_names[row.argmax()], *np.round(row, 6).tolist()]
-        for number, row in enumerate(run._probabilities(examples), start=1)
+        for number, row in enumerate(run.probabilities_of(examples), start=1)
     )
     text = csv_text([["row", "label", *(f"p_{name}" for name in run.label_names)], *rows])
     if output:

@@ -15,8 +15,8 @@ from jax.sharding import Mesh, NamedSharding
 
 from yb_jax.console import say
 from yb_jax.errors import RunError, UsageError
-from yb_jax.training import hosts
-from yb_jax.training.step import WHOLE
+from yb_jax.training.engine import hosts
+from yb_jax.training.engine.step import WHOLE
 
 CHECKPOINT_FORMAT = 1
 _KEEP = 2

@@ -9,7 +9,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
 from yb_jax.errors import RunError
-from yb_jax.training.step import AXIS, WHOLE
+from yb_jax.training.engine.step import AXIS, WHOLE
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from yb_jax.data import archives
+from yb_jax.data.builtin import archives
+from yb_jax.data.builtin.download import download
 from yb_jax.data.config import DataConfig
-from yb_jax.data.download import download
 from yb_jax.data.source import Example, Layout, Source, numbered
 
 _STEMS = [

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from yb_jax.data import archives, lra
+from yb_jax.data.builtin import archives, lra
 from yb_jax.data.config import DataConfig
 from yb_jax.data.source import Example, Layout, Source, numbered
 

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
-from yb_jax.ops.algebra import identity_like, residual
 from yb_jax.ops.arrays import EXACT, Matrix, Scalar, matmul
 from yb_jax.ops.exponential import require_square
-from yb_jax.ops.generators import antisymmetric
-from yb_jax.ops.yang_baxter import braid_difference
+from yb_jax.ops.integrable.algebra import identity_like, residual
+from yb_jax.ops.integrable.yang_baxter import braid_difference
+from yb_jax.ops.parameterizations import antisymmetric
 
 _MAX_MODES = 26
 

@@ -15,12 +15,12 @@ import jax
 from yb_jax.console import clock, muted, say
 from yb_jax.errors import MissingDataError, RunError, UsageError, require_choice
 from yb_jax.layers.registry import option_defaults
-from yb_jax.training import hosts
+from yb_jax.training.comparison.report import record_skips, write_report
 from yb_jax.training.config import FIELDS, Config
+from yb_jax.training.engine import hosts
+from yb_jax.training.launch import is_finished, train
 from yb_jax.training.mixers import mixer_class, resolve_mixer, short_name
 from yb_jax.training.recipes import make_config, task_names
-from yb_jax.training.report import record_skips, write_report
-from yb_jax.training.run import is_finished, train
 
 DEFAULT_MIXERS = ("yb", "s4d_lin", "lru", "transformer", "fnet")
 

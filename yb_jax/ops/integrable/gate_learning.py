@@ -7,10 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import require_choice
-from yb_jax.ops.algebra import anticommutator
 from yb_jax.ops.arrays import Matrix, matmul
 from yb_jax.ops.exponential import expm
-from yb_jax.ops.yang_baxter import braid_difference, gybe_residual, r_matrix, shifted_copies
+from yb_jax.ops.integrable.algebra import anticommutator
+from yb_jax.ops.integrable.yang_baxter import (
+    braid_difference,
+    gybe_residual,
+    r_matrix,
+    shifted_copies,
+)
 
 _TRAINING_RAPIDITIES = ((0.3, 0.5), (-0.4, 0.7), (0.6, -0.2))
 _HELD_OUT_RAPIDITIES = (0.45, 0.35)

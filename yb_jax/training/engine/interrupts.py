@@ -5,7 +5,7 @@ import threading
 from types import FrameType
 from typing import Any
 
-from yb_jax.training import hosts
+from yb_jax.training.engine import hosts
 
 
 class Interrupted(KeyboardInterrupt):

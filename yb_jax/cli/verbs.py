@@ -11,14 +11,16 @@ from absl import app
 from absl import flags as absl_flags
 
 import yb_jax
-from yb_jax import flags, training
+from yb_jax import training
+from yb_jax.cli import catalog, flags, process, verification
+from yb_jax.cli.flags import Flag
 from yb_jax.console import printable, say
 from yb_jax.data.config import ReadOptions
 from yb_jax.errors import RunError, UsageError, require_choice
-from yb_jax.flags import Flag
-from yb_jax.training import catalog, hosts, inference, runtime, verification
+from yb_jax.training import evaluation
+from yb_jax.training.comparison.sweeping import DEFAULT_MIXERS
 from yb_jax.training.config import FIELDS
-from yb_jax.training.sweeping import DEFAULT_MIXERS
+from yb_jax.training.engine import hosts
 
 Given = dict[str, Any]
 
@@ -60,7 +62,7 @@ def _eval(given: Given) -> int:
     if "lengths" in given:
         lengths = flags.integers(given.pop("lengths"), "lengths")
         plot = Path(given.pop("plot", Path(workdir, "lengths.png")))
-        scores = inference.evaluate_lengths(run, lengths, plot, **given)
+        scores = evaluation.evaluate_lengths(run, lengths, plot, **given)
     elif "plot" in given:
         raise UsageError("--plot draws accuracy against length. Give --lengths too.")
     else:
@@ -73,7 +75,7 @@ def _eval(given: Given) -> int:
 def _predict(given: Given) -> int:
     """Write a label and probabilities for each example in --data, as CSV."""
     workdir, data = _required(given, "workdir"), _required(given, "data")
-    inference.predict_file(training.load_run(workdir, given.pop("mixer", "")), data, **given)
+    evaluation.predict_file(training.load_run(workdir, given.pop("mixer", "")), data, **given)
     return 0
 
 
@@ -162,19 +164,19 @@ def main(arguments: Sequence[str]) -> int:
 
 def run() -> None:
     """The installed command."""
-    runtime.configure_process()
+    process.configure_process()
     app.run(main, flags_parser=_leave_flags_to_the_verb)
 
 
 def _leave_flags_to_the_verb(argv: list[str]) -> list[str]:
     absl_flags.FLAGS(argv[:1])
-    runtime.quiet_libraries()
+    process.quiet_libraries()
     return argv[1:]
 
 
 def _start(given: Given) -> Given:
     """Joins any other hosts, and returns the flags that describe the runs."""
-    runtime.join_processes(
+    process.join_processes(
         given.pop("distributed", False),
         given.pop("coordinator", ""),
         given.pop("num_processes", None),

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from yb_jax.data import archives, listops
+from yb_jax.data.builtin import archives, listops
 from yb_jax.data.config import DataConfig
 from yb_jax.data.preprocessing import encode_symbols, encode_text
 from yb_jax.data.source import SPLITS, Example, Layout, Source, numbered

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from yb_jax.errors import UsageError
+from yb_jax.escaping import csv_text, markdown_table, markdown_text
 from yb_jax.files import read_json, write_json, write_text
 from yb_jax.layers import MIXERS
-from yb_jax.training.escaping import csv_text, markdown_table, markdown_text
+from yb_jax.training.comparison.plots import plot_curves
 from yb_jax.training.mixers import short_name
-from yb_jax.training.plots import plot_curves
 from yb_jax.training.recipes import load_recipe, task_names
 from yb_jax.training.results import Result, read_result
 from yb_jax.training.workdir import RESULT

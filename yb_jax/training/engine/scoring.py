@@ -10,10 +10,10 @@ from jax.sharding import Mesh
 from yb_jax.data.dataset import Examples
 from yb_jax.data.source import Layout
 from yb_jax.models import SequenceClassifier
-from yb_jax.training.batches import BatchShape, batch_shape, prefetched, to_devices
 from yb_jax.training.config import Config
-from yb_jax.training.hosts import replicate
-from yb_jax.training.step import make_logits_step
+from yb_jax.training.engine.batches import BatchShape, batch_shape, prefetched, to_devices
+from yb_jax.training.engine.hosts import replicate
+from yb_jax.training.engine.step import make_logits_step
 
 
 class Score(NamedTuple):

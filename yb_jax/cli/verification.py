@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax import ops
-from yb_jax.training.escaping import markdown_table
+from yb_jax.escaping import markdown_table
 
 _LENGTH, _CHANNELS = 32, 2
 _ROUNDINGS = 500  # The tolerance, in units of the device's epsilon. TF32 would be 8,000.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import UsageError, require_positive
-from yb_jax.ops.algebra import commutator, require_fits
 from yb_jax.ops.arrays import EXACT, Matrix, Scalar
-from yb_jax.ops.yang_baxter import half_dimension, r_matrix
+from yb_jax.ops.integrable.algebra import commutator, require_fits
+from yb_jax.ops.integrable.yang_baxter import half_dimension, r_matrix
 
 
 @functools.partial(jax.jit, static_argnames="sites")

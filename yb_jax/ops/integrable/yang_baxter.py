@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
-from yb_jax.ops.algebra import identity_like, require_fits, residual
 from yb_jax.ops.arrays import Matrix, Scalar, matmul
+from yb_jax.ops.integrable.algebra import identity_like, require_fits, residual
 
 
 def r_matrix(m: Matrix, rapidity: Scalar) -> Matrix:

@@ -1,0 +1,5 @@
+"""The `yb-jax` command."""
+
+from yb_jax.cli.verbs import main, run
+
+__all__ = ["main", "run"]

@@ -1,0 +1,1 @@
+"""The physics behind the mixers: operator algebra, the Yang-Baxter equation and free fermions."""

@@ -1,0 +1,49 @@
+"""Where the code being traced will run. Every choice of back end asks `target` and nothing else."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+_assumed: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
+
+
+class Target(NamedTuple):
+    """A platform (`cpu`, `gpu` or `tpu`), and whether each array lies whole on one device."""
+
+    platform: str
+    one_device: bool
+
+    @property
+    def prefers_fft(self) -> bool:
+        """Whether an FFT is faster than matmuls here, and cannot gather a sharded batch."""
+        return self.one_device and self.platform != "tpu"
+
+    @property
+    def has_fused_attention(self) -> bool:
+        """cuDNN's kernel needs an Ampere or later GPU."""
+        if self.platform != "gpu":
+            return False
+        major = str(getattr(jax.local_devices()[0], "compute_capability", "")).split(".")[0]
+        return major.isdigit() and int(major) >= 8
+
+
+def target() -> Target:
+    """The target of the code that is being traced now."""
+    one_device = jax.device_count() == 1 or bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return Target(_assumed.get() or jax.default_backend(), one_device)
+
+
+@contextlib.contextmanager
+def compiling_for(platform: str) -> Iterator[None]:
+    """Code traced inside takes the paths of `platform`, which this machine need not have.
+
+    JAX reuses traces, so make the jitted function inside too.
+    """
+    token = _assumed.set(platform)
+    try:
+        yield
+    finally:
+        _assumed.reset(token)

@@ -1,0 +1,1 @@
+"""Many runs side by side: sweeps, tuning, statistics and reports."""
