@@ -24,6 +24,7 @@ from yb_jax.training.engine.step import (
     make_train_step,
     split,
 )
+from yb_jax.training.objectives import Classification
 
 
 def model(case: cases.Case) -> Any:
@@ -72,7 +73,7 @@ def build(case: cases.Case, params: Any) -> Callable[[], Any]:
     optimizer = make_optimizer(
         cases.RATE, 10**6, warmup=0, weight_decay=cases.DECAY, clip=cases.CLIP
     )
-    step = make_train_step(model(case), optimizer, mesh, shape.micro)
+    step = make_train_step(model(case), Classification(), optimizer, mesh, shape.micro)
     state = hosts.replicate(TrainState(params, jax.jit(optimizer.init)(params)), mesh)
     weights = (np.arange(shape.padded) < case.batch).astype(np.float32)
     batch = jax.device_put(

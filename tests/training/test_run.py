@@ -13,7 +13,7 @@ from yb_jax.training import workdir as folder
 from yb_jax.training.engine import checkpoints, loop
 from yb_jax.training.engine.interrupts import Interrupted
 from yb_jax.training.engine.metrics import read_metrics
-from yb_jax.training.engine.scoring import Score, Scorer
+from yb_jax.training.engine.scoring import Scorer
 
 
 def assert_same_run(a, b):
@@ -56,11 +56,13 @@ def test_a_finished_run_is_not_repeated_and_another_config_is_refused(finished):
 def test_the_model_is_chosen_on_validation_and_test_is_scored_once(finished, tmp_path, monkeypatch):
     calls, accuracies = [], iter([0.9, 0.5, 0.123])
 
-    def score(self, params, examples, poll):
-        calls.append((len(examples), params))
-        return Score(next(accuracies), 1.0, len(examples))
+    totals = Scorer.totals
 
-    monkeypatch.setattr(Scorer, "score", score)
+    def scripted(self, variables, examples, poll):
+        calls.append((len(examples), variables))
+        return totals(self, variables, examples) | {"correct": next(accuracies), "count": 1}
+
+    monkeypatch.setattr(Scorer, "totals", scripted)
     result = train(tiny_config(), tmp_path)
     assert [size for size, _ in calls] == [10, 10, 21]
     assert (result["best_step"], result["val_accuracy"], result["test_accuracy"]) == (6, 0.9, 0.123)

@@ -17,6 +17,8 @@ from yb_jax.training.engine.batches import batch_shape, training_batch
 from yb_jax.training.engine.scoring import Scorer
 from yb_jax.training.engine.step import AXIS, Batch, TrainState, make_train_step
 from yb_jax.training.model import build_model
+from yb_jax.training.objectives import Classification
+from yb_jax.training.objectives.base import Score
 
 
 def mesh_of(count):
@@ -58,7 +60,11 @@ def test_devices_and_micro_batches_give_the_plain_update(mixer, options, layouts
             hosts.replicate(TrainState(params, optimizer.init(params)), mesh),
             training_batch(dataset.train, shape, mesh, 0, 0),
         )
-        step = make_train_step(model, optimizer, mesh, shape.micro, 0.1).lower(*arguments).compile()
+        step = (
+            make_train_step(model, Classification(), optimizer, mesh, shape.micro, 0.1)
+            .lower(*arguments)
+            .compile()
+        )
         state, metrics = step(*arguments)
         assert (
             tree_gap(state.params, jax.tree.map(np.subtract, params, gradient))
@@ -74,7 +80,11 @@ def test_evaluation_counts_every_example_once():
     dataset, model, params = set_up()
     inputs, _, labels = dataset.test.take(np.arange(21))
     logits = jax.jit(model.apply)({"params": params}, inputs)
-    score = Scorer(model, mesh_of(4), batch_shape(8, 4, 16, 8)).score(params, dataset.test)
+    score = Score.of(
+        Scorer(model, Classification(), mesh_of(4), batch_shape(8, 4, 16, 8)).totals(
+            {"params": params}, dataset.test
+        )
+    )
     assert (score.examples, score.accuracy) == (21, np.mean(np.argmax(logits, -1) == labels))
     assert (
         gap(score.loss, optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean())
@@ -136,7 +146,7 @@ def test_the_step_lowers_for_accelerators_without_64_bit_floats(name):
         )
         params = jax.eval_shape(model.init, jax.random.key(0), batch.inputs)["params"]
         state = TrainState(params, jax.eval_shape(optimizer.init, params))
-        step = make_train_step(model, optimizer, mesh_of(4), 1)
+        step = make_train_step(model, Classification(), optimizer, mesh_of(4), 1)
         exported = jax.export.export(step, platforms=[platform])(state, batch)
         assert exported.platforms == (platform,)
         assert set(re.findall(r"[<x]f(32|64)>", exported.mlir_module())) == {"32"}

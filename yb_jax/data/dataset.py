@@ -49,6 +49,10 @@ class Examples:
     def labels(self) -> np.ndarray:
         return self.all_labels[self.chosen]
 
+    def label_counts(self) -> np.ndarray:
+        """How often each label is the right answer."""
+        return np.bincount(self.labels, minlength=len(self.preprocessing.label_names))
+
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
         """`(inputs, mask, labels)`. There is no mask if no stored row is padded."""
         picked = self.chosen[indices]

@@ -32,6 +32,7 @@ class Layout:
         symbols: each token's name, if they have names.
         paired: each example is two sequences.
         notes: what the user should know about how the files were read.
+        objective: what a model must predict; a name in `training.objectives.OBJECTIVES`.
     """
 
     origin: str
@@ -43,6 +44,7 @@ class Layout:
     symbols: tuple[str, ...] = ()
     paired: bool = False
     notes: tuple[str, ...] = ()
+    objective: str = "classification"
 
     @property
     def dtype(self) -> np.dtype:

@@ -16,8 +16,8 @@ from yb_jax.errors import UsageError, require_positive
 from yb_jax.escaping import csv_text
 from yb_jax.files import write_text
 from yb_jax.training.comparison.plots import plot_lengths
-from yb_jax.training.engine.scoring import Score
 from yb_jax.training.mixers import short_name
+from yb_jax.training.objectives.base import Score
 from yb_jax.training.run import Run
 
 
@@ -38,9 +38,7 @@ def evaluate(
             raise UsageError(
                 "The data is not what this run was trained on. To score other data, use --data."
             )
-        return run.scorer.score(
-            run.params, dataclasses.replace(dataset.test, preprocessing=run.preprocessing)
-        )
+        return run.score(dataclasses.replace(dataset.test, preprocessing=run.preprocessing))
     records = _read(run, data, True, data_dir, read_options)
     if tests := [record for record in records if record.split == "test"]:
         say(f"Scoring the {len(tests):,} test examples among {len(records):,}.")
@@ -54,7 +52,7 @@ def evaluate(
             )
     labels = [number[str(record.label)] for record in records]
     examples = run.examples([r.content for r in records], labels, [r.where for r in records])
-    return run.scorer.score(run.params, examples)
+    return run.score(examples)
 
 
 def evaluate_lengths(

@@ -61,7 +61,7 @@ def _train(config: Config, workdir: Path) -> Result:
         hosts.on_primary(claim)
         stop = stack.enter_context(StopRequest())
         trainer.run(stop)
-        test = trainer.scorer.score(trainer.best_params, dataset.test, stop.poll)
+        test = trainer.scorer.totals({"params": trainer.best_params}, dataset.test, stop.poll)
 
         def publish() -> None:
             folder.write_params(workdir, trainer.best_params)

@@ -15,8 +15,8 @@ from yb_jax.files import read_json
 from yb_jax.layers.registry import option_defaults
 from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.engine.metrics import read_metrics
-from yb_jax.training.engine.scoring import Score
 from yb_jax.training.mixers import mixer_class
+from yb_jax.training.objectives.base import Score, Totals
 
 RESULT_FORMAT = 1
 Result = dict[str, Any]
@@ -24,17 +24,16 @@ _CURVE_POINTS = 40
 _REQUIRED = ("test_accuracy", "val_accuracy", "params", "steps", "config", "data", "curves")
 
 
-def make_result(trainer: Trainer, test: Score) -> Result:
+def make_result(trainer: Trainer, test: Totals) -> Result:
     config, dataset, history = trainer.config, trainer.dataset, trainer.history
+    objective = trainer.objective
     defaults = option_defaults(mixer_class(config.mixer))
     simple = {k: v for k, v in defaults.items() if isinstance(v, bool | int | float | str)}
     overall = history.step * config.batch_size / history.seconds
     return {
         "format": RESULT_FORMAT,
-        "test_accuracy": test.accuracy,
-        "test_loss": test.loss,
-        "val_accuracy": history.best_accuracy,
-        "val_loss": history.best_loss,
+        **{f"test_{name}": value for name, value in objective.figures(Score.of(test)).items()},
+        **{f"val_{name}": value for name, value in objective.figures(trainer.best_score).items()},
         "best_step": history.best_step,
         "params": sum(leaf.size for leaf in jax.tree.leaves(trainer.best_params)),
         "steps": history.step,
@@ -48,12 +47,12 @@ def make_result(trainer: Trainer, test: Score) -> Result:
             "length": dataset.preprocessing.layout.length,
             "train": len(dataset.train),
             "val": len(dataset.val),
-            "test": test.examples,
+            "test": len(dataset.test),
             "truncated": dataset.truncated,
         },
         "versions": versions(),
         "devices": devices(),
-        "curves": _curves(trainer.workdir),
+        "curves": _curves(trainer.workdir, objective.metric),
     }
 
 
@@ -79,7 +78,7 @@ def devices() -> dict[str, Any]:
     }
 
 
-def _curves(workdir: Path) -> dict[str, dict[str, float]]:
+def _curves(workdir: Path, metric: str) -> dict[str, dict[str, float]]:
     """Values by step: enough of the log to draw a report from the result alone."""
     records = read_metrics(workdir)
     train = np.array([(r["step"], r["loss"]) for r in records if r["split"] == "train"]).reshape(
@@ -88,5 +87,5 @@ def _curves(workdir: Path) -> dict[str, dict[str, float]]:
     spans = np.array_split(train, min(_CURVE_POINTS, len(train))) if len(train) else []
     return {
         "train_loss": {str(int(span[-1, 0])): round(span[:, 1].mean(), 4) for span in spans},
-        "val_accuracy": {str(r["step"]): r["accuracy"] for r in records if r["split"] == "val"},
+        f"val_{metric}": {str(r["step"]): r[metric] for r in records if r["split"] == "val"},
     }

@@ -7,17 +7,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import flax.linen as nn
 import numpy as np
+import scipy.special
 
 from yb_jax.data import Preprocessing
 from yb_jax.data.dataset import Examples
 from yb_jax.errors import require_positive
-from yb_jax.models import SequenceClassifier
 from yb_jax.training.config import Config
 from yb_jax.training.engine import hosts
-from yb_jax.training.engine.scoring import Scorer, log_probabilities, shape_for
+from yb_jax.training.engine.scoring import Scorer, shape_for
 from yb_jax.training.mixers import resolve_mixer
 from yb_jax.training.model import build_model
+from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.objectives.base import Objective, Score
 from yb_jax.training.workdir import read_info, read_params
 
 
@@ -25,7 +28,7 @@ from yb_jax.training.workdir import read_info, read_params
 class Run:
     """A trained model: `model.apply({"params": params}, *preprocessing(examples))` gives logits."""
 
-    model: SequenceClassifier
+    model: nn.Module
     params: Any
     preprocessing: Preprocessing
     config: Config
@@ -34,6 +37,18 @@ class Run:
     @property
     def label_names(self) -> tuple[str, ...]:
         return self.preprocessing.label_names
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        """All that `model.apply` needs."""
+        return {"params": self.params}
+
+    @property
+    def objective(self) -> Objective:
+        return OBJECTIVES[self.preprocessing.layout.objective]
+
+    def score(self, examples: Examples) -> Score:
+        return Score.of(self.scorer.totals(self.variables, examples))
 
     def probabilities(self, examples: Sequence[Any]) -> np.ndarray:
         """`(examples, classes)`, in the order of `label_names`, for raw texts, series or tokens."""
@@ -59,12 +74,17 @@ class Run:
         return Examples(self.preprocessing, rows, lengths, numbers, np.arange(len(rows)))
 
     def probabilities_of(self, examples: Examples) -> np.ndarray:
-        return np.exp(log_probabilities(self.scorer.logits(self.params, examples)))
+        return scipy.special.softmax(self.scorer.logits(self.variables, examples).astype(float), -1)
 
     @functools.cached_property
     def scorer(self) -> Scorer:
         mesh = hosts.make_mesh(local=True)
-        return Scorer(self.model, mesh, shape_for(self.config, self.preprocessing.layout, mesh))
+        return Scorer(
+            self.model,
+            self.objective,
+            mesh,
+            shape_for(self.config, self.preprocessing.layout, mesh),
+        )
 
 
 def load_run(workdir: str | os.PathLike[str], mixer: str = "") -> Run:

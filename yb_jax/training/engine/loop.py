@@ -23,6 +23,8 @@ from yb_jax.training.engine.scoring import Scorer, shape_for
 from yb_jax.training.engine.step import StepMetrics, TrainState, make_train_step
 from yb_jax.training.mixers import short_name
 from yb_jax.training.model import build_model
+from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.objectives.base import Score
 from yb_jax.training.workdir import CHECKPOINTS
 
 # The host waits for the devices about this often, to log and to answer signals.
@@ -37,9 +39,10 @@ class Trainer:
         self.config, self.dataset, self.workdir = config, dataset, workdir
         self.steps = config.total_steps(len(dataset.train))
         self.mesh = hosts.make_mesh()
+        self.objective = OBJECTIVES[dataset.preprocessing.layout.objective]
         self.model = build_model(config, dataset.preprocessing.layout)
         self.shape = shape_for(config, dataset.preprocessing.layout, self.mesh)
-        self.scorer = Scorer(self.model, self.mesh, self.shape)
+        self.scorer = Scorer(self.model, self.objective, self.mesh, self.shape)
         self.history = History()
         self.best_params: Any = None
         self._optimizer = make_optimizer(
@@ -70,6 +73,10 @@ class Trainer:
             if self._log is not None:
                 self._log.close()
 
+    @property
+    def best_score(self) -> Score:
+        return Score(self.history.best_accuracy, self.history.best_loss, len(self.dataset.val))
+
     def _initial_state(self, seed: int) -> TrainState:
         inputs, mask, _ = self.dataset.train.take(np.arange(1))
         params = self.model.init(jax.random.key(seed), inputs, mask)["params"]
@@ -96,7 +103,12 @@ class Trainer:
     def _train(self, stop: StopRequest) -> None:
         config, history = self.config, self.history
         step = make_train_step(
-            self.model, self._optimizer, self.mesh, self.shape.micro, config.label_smoothing
+            self.model,
+            self.objective,
+            self._optimizer,
+            self.mesh,
+            self.shape.micro,
+            config.label_smoothing,
         )
         batches = prefetched(
             lambda n: training_batch(self.dataset.train, self.shape, self.mesh, config.seed, n),
@@ -152,19 +164,16 @@ class Trainer:
     def _validate(self, stop: StopRequest) -> None:
         history, params = self.history, jax.tree.map(np.array, self._state.params)
         try:
-            accuracy, loss, _ = self.scorer.score(params, self.dataset.val, stop.poll)
+            score = Score.of(self.scorer.totals({"params": params}, self.dataset.val, stop.poll))
         except Interrupted:
             self._save()
             raise
-        self._require_finite({"validation loss": loss}, history.step, [])
-        self._write([{"step": history.step, "split": "val", "loss": loss, "accuracy": accuracy}])
-        history.validated = history.step
-        if (accuracy, -loss) > (history.best_accuracy, -history.best_loss):
-            history.best_step, history.best_accuracy, history.best_loss = (
-                history.step,
-                accuracy,
-                loss,
-            )
+        self._require_finite({"validation loss": score.loss}, history.step, [])
+        self._write([{"step": history.step, "split": "val", **self.objective.figures(score)}])
+        history.validated, rank = history.step, self.objective.rank
+        if not history.best_step or rank(score) > rank(self.best_score):
+            history.best_step = history.step
+            history.best_accuracy, history.best_loss = score.accuracy, score.loss
             self.best_params = params
 
     def _require_finite(self, values: dict[str, float], step: int, unwritten: list[Record]) -> None:

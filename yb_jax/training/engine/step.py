@@ -13,6 +13,7 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 
 from yb_jax.layers.base import FILTERS_IN, FILTERS_OUT
+from yb_jax.training.objectives.base import Objective, Totals
 
 AXIS = "batch"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
@@ -41,6 +42,7 @@ class StepMetrics(NamedTuple):
 
 def make_train_step(
     model: nn.Module,
+    objective: Objective,
     optimizer: optax.GradientTransformation,
     mesh: Mesh,
     micro_batch: int,
@@ -49,42 +51,51 @@ def make_train_step(
     """Returns `step(state, batch) -> (state, metrics)`, which consumes `state`.
 
     Each device accumulates gradients over its share of the batch, `micro_batch` examples at a
-    time. The update depends on neither that size nor the device count, beyond rounding.
+    time. The loss is the mean over all that the whole batch scores, so the update depends
+    on neither that size nor the device count, beyond rounding.
     """
 
-    def summed_loss(variables: Any, batch: Batch) -> tuple[jax.Array, jax.Array]:
+    def summed_loss(variables: Any, batch: Batch) -> tuple[jax.Array, Totals]:
         logits: Any = model.apply(variables, batch.inputs, batch.mask, batch.seeds)
-        targets = jax.nn.one_hot(batch.labels, logits.shape[-1], dtype=logits.dtype)
-        losses = optax.softmax_cross_entropy(logits, optax.smooth_labels(targets, label_smoothing))
-        loss = (batch.weights * losses).sum()
-        return loss, jnp.stack([loss, (batch.weights * (logits.argmax(-1) == batch.labels)).sum()])
+        each = objective.per_example(logits, batch.labels, label_smoothing)
+        sums = {name: (batch.weights * part).sum() for name, part in each.items()}
+        return sums["loss"], sums
 
     def step(state: TrainState, batch: Batch) -> tuple[TrainState, StepMetrics]:
         gradient = jax.grad(summed_loss, has_aux=True)
         grads, sums = accumulate(
             model, state.params, _example(batch), gradient, split(batch, micro_batch)
         )
-        grads, sums, count = jax.lax.psum((grads, sums.sum(0), batch.weights.sum()), AXIS)
-        grads, (loss, accuracy) = jax.tree.map(lambda total: total / count, (grads, sums))
+        grads, sums = jax.lax.psum((grads, _sum_stacked(sums)), AXIS)
+        grads, means = jax.tree.map(lambda total: total / sums["count"], (grads, sums))
         updates, optimizer_state = optimizer.update(grads, state.optimizer, state.params)
         state = TrainState(optax.apply_updates(state.params, updates), optimizer_state)
-        return state, StepMetrics(loss, accuracy, optax.tree.norm(grads))
+        return state, StepMetrics(means["loss"], means["correct"], optax.tree.norm(grads))
 
     return jax.jit(_per_device(step, mesh, WHOLE), donate_argnums=0)
 
 
-def make_logits_step(model: nn.Module, mesh: Mesh, micro_batch: int) -> Any:
-    """Returns `step(params, batch) -> logits`, whole on every device and host."""
+def make_scoring_step(model: nn.Module, objective: Objective, mesh: Mesh, micro_batch: int) -> Any:
+    """Returns `step(variables, batch) -> totals`. No logits leave their micro-batch."""
 
-    def step(params: Any, batch: Batch) -> jax.Array:
-        variables = {"params": params, FILTERS_IN: _filters(model, params, _example(batch))}
-        logits: Any = jax.lax.map(
-            lambda micro: model.apply(variables, micro.inputs, micro.mask),
-            split(batch, micro_batch),
-        )
-        return jax.lax.all_gather(logits.reshape(-1, logits.shape[-1]), AXIS, tiled=True)
+    def totals(logits: jax.Array, batch: Batch) -> Totals:
+        return objective.totals(logits, batch.labels, batch.weights)
+
+    def step(variables: Any, batch: Batch) -> Totals:
+        parts = _map_logits(totals, model, variables, batch, micro_batch)
+        return jax.lax.psum(_sum_stacked(parts), AXIS)
 
     return jax.jit(_per_device(step, mesh, WHOLE))
+
+
+def make_logits_step(model: nn.Module, mesh: Mesh, micro_batch: int) -> Any:
+    """Returns `step(variables, batch) -> logits`, for predictions on one host."""
+
+    def step(variables: Any, batch: Batch) -> jax.Array:
+        logits = _map_logits(lambda logits, _: logits, model, variables, batch, micro_batch)
+        return logits.reshape(-1, *logits.shape[2:])
+
+    return jax.jit(_per_device(step, mesh, SPLIT))
 
 
 def accumulate(
@@ -99,7 +110,7 @@ def accumulate(
     `gradient(variables, micro_batch)` returns the variables' gradient and anything else, which
     is stacked. `example` holds arguments for `model` of the micro-batches' length.
     """
-    filters, pull_back = jax.vjp(lambda p: _filters(model, p, example), params)
+    filters, pull_back = jax.vjp(lambda p: _filters(model, {"params": p}, example), params)
     variables = {"params": params, FILTERS_IN: filters}
 
     def add(total: Any, micro_batch: Any) -> tuple[Any, Any]:
@@ -115,6 +126,18 @@ def split(batch: Any, size: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), batch)
 
 
+def _map_logits(
+    function: Callable[..., Any], model: nn.Module, variables: Any, batch: Batch, size: int
+) -> Any:
+    """`function(logits, micro_batch)` for each micro-batch, stacked."""
+    variables = {**variables, FILTERS_IN: _filters(model, variables, _example(batch))}
+
+    def one(micro: Batch) -> Any:
+        return function(model.apply(variables, micro.inputs, micro.mask), micro)
+
+    return jax.lax.map(one, split(batch, size))
+
+
 def _per_device(step: Callable[..., Any], mesh: Mesh, out_specs: PartitionSpec) -> Any:
     # With check_vma, autodiff would sum across devices in every micro-batch, not once a step.
     return jax.shard_map(
@@ -122,10 +145,14 @@ def _per_device(step: Callable[..., Any], mesh: Mesh, out_specs: PartitionSpec) 
     )
 
 
-def _filters(model: nn.Module, params: Any, example: tuple[Any, ...]) -> Any:
+def _filters(model: nn.Module, variables: Any, example: tuple[Any, ...]) -> Any:
     """What the mixers derive from parameters alone. The compiler drops the rest of this pass."""
-    _, found = model.apply({"params": params}, *example, mutable=[FILTERS_OUT])
+    _, found = model.apply(variables, *example, mutable=[FILTERS_OUT])
     return found.get(FILTERS_OUT, {})
+
+
+def _sum_stacked(parts: Any) -> Any:
+    return jax.tree.map(lambda part: part.sum(0), parts)
 
 
 def _example(batch: Batch) -> tuple[Any, ...]:
