@@ -28,10 +28,11 @@ help: ## List the targets.
 install: $(runtime) ## Install the package. With VENV=none, into the caller's environment.
 	$(if $(runtime),,$(python) $(pip) --editable .)
 
-bench: $(runtime) ## Train and compare. [TASK= MIXERS= SEEDS= PRESET= STEPS= DATA_DIR= DATA= WORKDIR= FLAGS=]
+bench: $(runtime) ## Train and compare. [TASK= MIXERS= SEEDS= TUNE=1 PRESET= STEPS= DATA_DIR= DATA= WORKDIR= FLAGS=]
 	@$(python) -m yb_jax bench $(call flag,task,TASK) $(call flag,mixers,MIXERS) \
 		$(call flag,seeds,SEEDS) $(call flag,preset,PRESET) $(call flag,steps,STEPS) \
-		$(call flag,data_dir,DATA_DIR) $(call flag,data,DATA) $(call flag,workdir,WORKDIR) $(FLAGS)
+		$(call flag,data_dir,DATA_DIR) $(call flag,data,DATA) $(call flag,workdir,WORKDIR) \
+		$(call flag,tune,TUNE) $(FLAGS)
 
 paper: $(runtime) ## Rerun the paper's controlled experiments. [ONLY= OUT=]
 	@$(python) -m benchmarks.paper $(call flag,only,ONLY) $(call flag,out,OUT)

@@ -14,7 +14,7 @@ from benchmarks.speed import page
 from yb_jax.escaping import markdown_table
 from yb_jax.files import write_text
 from yb_jax.training.comparison.plots import new_figure, save_figure
-from yb_jax.training.comparison.report import accuracy_text, collect_rows
+from yb_jax.training.comparison.tables import collect_tables
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
@@ -30,7 +30,7 @@ def redrawn(text: str) -> str:
     """`text` with each block between `<!-- make docs: NAME -->` and `<!-- end -->` made anew."""
     runs = _summaries()
     blocks = {
-        "accuracy": _grid(runs, accuracy_text),
+        "accuracy": _grid(runs, lambda run: run["text"]),
         "parameters": _grid(runs, lambda run: f"{run['params']:,}"),
         "paper": _grid(runs, lambda run: f"{run['paper_accuracy']:.3f}", "yb_multiscale"),
         "variants": _variants(),
@@ -40,7 +40,8 @@ def redrawn(text: str) -> str:
 
 
 def _summaries(folder: str = "quick") -> Summaries:
-    summaries = (row.summary() for row in collect_rows(RESULTS / folder))
+    rows = (row for table in collect_tables(RESULTS / folder) for row in table.rows)
+    summaries = (row.summary() | {"text": row.score_text()} for row in rows)
     return {(summary["task"], summary["mixer"]): summary for summary in summaries}
 
 
@@ -55,7 +56,7 @@ def _grid(runs: Summaries, cell: Any, without: str = "") -> str:
 
 def _variants() -> str:
     rows = [
-        [folder.replace("_", " "), mixer, accuracy_text(run)]
+        [folder.replace("_", " "), mixer, run["text"]]
         for folder in ("mean_pooling", "learn_magnitude")
         for (_, mixer), run in _summaries(folder).items()
     ]

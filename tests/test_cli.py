@@ -41,6 +41,15 @@ def in_an_empty_folder(tmp_path, monkeypatch):
         ("fit", "train, bench"),
         ("bench --task=cifar", "lra_image"),
         ("bench --mixers=yb,mamba", "s4d_lin"),
+        ("bench --tune --rates=", "--rates=1e-3"),
+        ("bench --tune --rates=0,1", "above 0"),
+        ("bench --tune --rates=fast", "takes numbers"),
+        ("bench --rates=0.1", "Add --tune"),
+        ("bench --task=text_lm --mixers=yb_causal,fnet", "fnet sees later tokens"),
+        ("train --workdir=w --task=text_lm --mixer=lru --option=causal=false", "work: yb_causal"),
+        ("train --workdir=w --task=mqar --num_items=17", "Lower --num_items"),
+        ("train --workdir=w --task=selective_copy --length=9", "Lower --num_items"),
+        ("train --workdir=w --task=parity --length=1", "2 or more"),
         ("bench --preset=slow", "quick, paper, lra"),
         ("bench --option=depth=3", "num_basis"),
         ("bench --learning-rat=1", "Did you mean --learning_rate"),
@@ -77,7 +86,7 @@ def test_list_and_help(capsys):
 
 def test_verify_passes_and_can_fail(capsys, monkeypatch):
     assert main(["verify"]) == 0
-    monkeypatch.setattr(verification, "_mixers", lambda random: {"shrunk": (0.999 * np.eye(4),)})
+    monkeypatch.setattr(verification, "_mixers", lambda random: {"orthogonal: shrunk": 1e-3})
     assert main(["verify"]) == 1
     assert capsys.readouterr().out.count("FAILED") == 1
 

@@ -3,6 +3,8 @@ import runpy
 import pytest
 
 from tests.helpers import ROOT, tiny_config
+from yb_jax.layers import YBCausalMixer
+from yb_jax.models import TokenModel, sample
 from yb_jax.training import train
 
 
@@ -24,6 +26,6 @@ def test_a_users_own_mixer_trains(tmp_path):
 def test_the_language_model_continues_its_text():
     example = load("byte_language_model.py")
     text = b"a cat sat on a mat, a rat ran at a hat. "  # The last byte alone is no guide.
-    model = example["LanguageModel"](width=24, depth=1)
-    params = example["train"](model, text, steps=300)
-    assert example["sample"](model, params, text[:12], 48, temperature=0.01) == (2 * text)[:60]
+    model = TokenModel(YBCausalMixer, 256, 256, width=24, depth=1)
+    tokens = sample(model, example["train"](model, text, steps=300), [text[:12]], 48, temperature=0)
+    assert bytes(int(token) for (token,) in tokens) == (2 * text)[12:60]

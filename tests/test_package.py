@@ -29,7 +29,7 @@ def test_the_wheel_has_one_top_level_name_and_runs_from_an_empty_folder(tmp_path
     )
     command = [sys.executable, "-c", program, "bench", "--mixers=yb", *as_flags(TINY)]
     subprocess.run(command, check=True, cwd=empty, env={**os.environ, "PYTHONPATH": str(site)})
-    assert len(list(empty.glob("runs/*/report.*"))) == 3
+    assert len(list(empty.glob("runs/*/report.*"))) == 4
 
 
 def test_make_passes_awkward_paths_whole():

@@ -11,8 +11,16 @@ class MissingDataError(UsageError):
     """A task's files are not there."""
 
 
+class NotTextError(UsageError):
+    """A file that should hold text is binary."""
+
+
 class RunError(RuntimeError):
     """A run could not go on. Its last checkpoint is whole."""
+
+
+class DivergedError(RunError):
+    """A loss or a parameter is no longer finite."""
 
 
 def require_choice(kind: str, name: object, valid: Iterable[str]) -> None:

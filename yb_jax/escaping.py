@@ -1,4 +1,4 @@
-"""Users' text stays text, in a spreadsheet and in Markdown."""
+"""Users' text stays text, in a spreadsheet, in Markdown and in LaTeX."""
 
 import csv
 import io
@@ -7,6 +7,21 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from yb_jax.console import printable
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    # At the start of a line, these would be read as part of the line break before it.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+}
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
@@ -31,6 +46,18 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> s
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in cells)
+
+
+def latex_text(text: object) -> str:
+    return "".join(_LATEX.get(character, character) for character in printable(str(text)))
+
+
+def latex_table(header: Sequence[str], rows: Iterable[Sequence[object]], caption: str) -> str:
+    """A `table` with escaped cells, which needs no package."""
+    top, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in (header, *rows))
+    lines = [r"\begin{table}", r"\centering\small", rf"\caption{{{latex_text(caption)}}}"]
+    lines += [rf"\begin{{tabular}}{{{'l' * len(header)}}}", r"\hline", top, r"\hline", *body]
+    return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}", ""])
 
 
 def _inert(cell: Any) -> Any:

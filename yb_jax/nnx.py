@@ -1,4 +1,4 @@
-"""Every mixer as an NNX module, through Flax's bridge: the mathematics is the Linen layer's."""
+"""Every mixer as an NNX module. It holds the parameters; the mathematics is the Linen layer's."""
 
 from typing import Any
 
@@ -13,35 +13,46 @@ from yb_jax.ops.arrays import Mask, Tokens
 __all__ = ["Mixer", "make_mixer"]
 
 
+class _Parameters(nnx.Module):
+    """A Linen module's parameters, under their own names."""
+
+    def __init__(self, params: dict[str, Any]) -> None:
+        self.names = tuple(params)
+        for name, value in params.items():
+            setattr(self, name, nnx.data(jax.tree.map(nnx.Param, value)))
+
+
 class Mixer(nnx.Module):
     """A Linen mixer with its parameters made at once, as NNX expects. See `make_mixer`."""
 
     def __init__(self, linen: layers.Mixer, channels: int, length: int, *, rngs: nnx.Rngs) -> None:
-        self.channels = channels
-        self.bridge = nnx.bridge.ToNNX(linen, rngs=rngs).lazy_init(jnp.zeros((length, channels)))
-        # No mixer draws random numbers, and a kept key would get in the way of `nnx.grad`.
-        self.bridge.to_nnx__rngs = None
+        self.linen, self.channels = linen, channels
+        variables = linen.init(rngs.params(), jnp.zeros((length, channels)))
+        # Flax's own bridge would take what `nnx.tabulate` attaches to it for a parameter. The
+        # attribute's name is part of the paths in users' checkpoints.
+        self.bridge = _Parameters(dict(variables.get("params", {})))
 
     def __call__(self, x: Tokens, mask: Mask | None = None, **budget: Any) -> Tokens:
         """As the Linen mixer; a flow also takes `s=`."""
-        return self.bridge(x, mask, **budget)
+        return self._apply(x, mask, **budget)
 
     @property
     def can_stream(self) -> bool:
-        return self._linen.can_stream
+        return self.linen.can_stream
 
     def init_state(self, batch_shape: tuple[int, ...], max_length: int | None = None) -> Any:
-        return self._linen.init_state(batch_shape, self.channels, max_length)
+        return self.linen.init_state(batch_shape, self.channels, max_length)
 
     def stream(self, x: Tokens, state: Any, mask: Mask | None = None) -> tuple[Tokens, Any]:
-        return self.bridge(x, state, mask, method="stream")
+        return self._apply(x, state, mask, method="stream")
 
-    def step(self, token: jax.Array, state: Any) -> tuple[jax.Array, Any]:
-        return self.bridge(token, state, method="step")
+    def step(self, token: jax.Array, state: Any, mask: Any = None) -> tuple[jax.Array, Any]:
+        return self._apply(token, state, mask, method="step")
 
-    @property
-    def _linen(self) -> Any:
-        return self.bridge.to_nnx__module
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        params = {name: getattr(self.bridge, name) for name in self.bridge.names}
+        values = jax.tree.map(lambda p: p[...], params, is_leaf=lambda p: isinstance(p, nnx.Param))
+        return self.linen.apply({"params": values}, *arguments, **options)
 
 
 def make_mixer(

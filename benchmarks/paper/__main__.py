@@ -1,5 +1,6 @@
 """`make paper`: reruns the experiments, and writes one page of verdicts with its plots."""
 
+import collections
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -49,14 +50,18 @@ def reproduce(names: Sequence[str], out: Path) -> int:
 
 
 def page(results: Mapping[str, list[Claim]], seconds: float) -> str:
-    verdicts = [claim.verdict for claims in results.values() for claim in claims]
+    everything = [claim for claims in results.values() for claim in claims]
+    papers = collections.Counter(claim.verdict for claim in everything if claim.paper)
+    ours = collections.Counter(claim.verdict for claim in everything if not claim.paper)
     parts = [
         "# The paper's controlled experiments",
         f"Written by `make paper` in {clock(seconds)} on {jax.devices()[0].device_kind}, JAX"
-        f" {jax.__version__}. {verdicts.count('holds')} claims hold, {verdicts.count('FAILED')}"
-        f" failed, and {verdicts.count('differs')} side observations differ. The paper's figures"
-        " are quoted from Khilar (2026); a claim without one is ours. Thresholds and seeds are"
-        " fixed in the source.",
+        f" {jax.__version__}. The paper's figures are quoted from Khilar (2026), and a row without"
+        " one is a claim of ours. Thresholds and seeds are in the source.",
+        f"- Of the paper's claims, {papers['holds']} hold, {papers['FAILED']} failed, and"
+        f" {papers['differs']} side observations differ.\n"
+        f"- Of our own, {ours['holds']} hold, {ours['FAILED']} failed, and {ours['limit']} miss"
+        " their thresholds and show limits of our mixers.",
     ]
     for name, claims in results.items():
         _, title, plots = EXPERIMENTS[name]
@@ -67,8 +72,9 @@ def page(results: Mapping[str, list[Claim]], seconds: float) -> str:
             f"## {title} (`ONLY={name}`)",
             markdown_table(["claim", "the paper's", "ours", "threshold", "verdict"], rows),
         ]
-        causes = dict.fromkeys(claim.finding for claim in claims if claim.verdict == "differs")
-        parts += [f"**Finding, likely cause.** {cause}" for cause in causes]
+        for verdict, lead in (("differs", "Likely cause"), ("limit", "A limit of our mixers")):
+            causes = dict.fromkeys(claim.finding for claim in claims if claim.verdict == verdict)
+            parts += [f"**{lead}.** {cause}" for cause in causes]
         parts += [f"![{plot}]({plot}.png)" for plot in plots]
     return "\n\n".join(parts) + "\n"
 

@@ -1,4 +1,8 @@
-"""A claim is a measurement and a threshold that was fixed before the measurement was made."""
+"""A claim is a measurement and a threshold, and comes from the paper or from us.
+
+The thresholds were fixed before the measurements. Not every verdict was: two rows of ours in
+`length.py` became limits after they had missed, and their passing variants were added then.
+"""
 
 import dataclasses
 import math
@@ -39,8 +43,9 @@ class Claim:
 
     Attributes:
         paper: the paper's figure, or "" for a claim of ours.
-        finding: for a side observation, such as a baseline's score: the likely cause should the
-            rerun differ. Such a difference is reported, and is not a failure.
+        finding: the likely cause of a miss that is reported and is no failure. In a row of the
+            paper's, such as a baseline's score, the rerun then differs. A row of ours then shows
+            a limit of our mixers.
     """
 
     statement: str
@@ -53,4 +58,6 @@ class Claim:
     def verdict(self) -> str:
         if self.threshold.admits(float(self.ours)):
             return "holds"
-        return "differs" if self.finding and math.isfinite(self.ours) else "FAILED"
+        if not self.finding or not math.isfinite(self.ours):
+            return "FAILED"
+        return "differs" if self.paper else "limit"

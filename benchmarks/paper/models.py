@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.layers import Mixer, TransformerMixer, initializers
-from yb_jax.models.block import Norm
 from yb_jax.models.heads import MLPHead
+from yb_jax.models.norms import Norm
 from yb_jax.ops import antisymmetric, expm, long_convolution, mode_kernel
 from yb_jax.ops.arrays import Mask, Tokens, align, matmul
 

@@ -1,6 +1,5 @@
 """The library as its command line runs it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,14 +14,10 @@ from yb_jax.training import make_optimizer
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import BatchShape, batch_shape
 from yb_jax.training.engine.step import (
-    AXIS,
     SPLIT,
-    WHOLE,
     Batch,
     TrainState,
-    accumulate,
     make_train_step,
-    split,
 )
 from yb_jax.training.objectives import Classification
 
@@ -47,21 +42,17 @@ def initial_params(case: cases.Case) -> dict[str, Any]:
 
 def build_mixer(case: cases.Case, params: Any) -> tuple[Callable[[], Any], int]:
     """A function that returns the output and the input's gradient, and its bytes at the peak."""
-    mesh, shape, rows = _lay_out(case)
-    passes = functools.partial(_mixer_passes, model(case), shape.micro)
-    specs: dict[str, Any] = {"in_specs": (WHOLE, SPLIT, SPLIT), "out_specs": (SPLIT, SPLIT, WHOLE)}
-    arrays = jax.device_put(
-        [array[rows] for array in cases.inputs(case)], NamedSharding(mesh, SPLIT)
-    )
-    arguments = hosts.replicate(params, mesh), *arrays
-    both = (
-        jax.jit(jax.shard_map(passes, mesh=mesh, check_vma=False, **specs))
-        .lower(*arguments)
-        .compile()
-    )
+    mixer = model(case)
+
+    def passes(params: Any, x: jax.Array, cotangent: jax.Array) -> Any:
+        out, back = jax.vjp(lambda p, h: mixer.apply({"params": p}, h), params, x)
+        return out, *back(cotangent)[::-1]
+
+    arguments = jax.device_put((params, *cases.inputs(case)))
+    both = jax.jit(passes).lower(*arguments).compile()
     plan: Any = both.memory_analysis()
     memory = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
-    return lambda: jax.block_until_ready(both(*arguments))[:2], memory * mesh.size
+    return lambda: jax.block_until_ready(both(*arguments))[:2], memory
 
 
 def build(case: cases.Case, params: Any) -> Callable[[], Any]:
@@ -92,15 +83,3 @@ def _lay_out(case: cases.Case) -> tuple[Any, BatchShape, np.ndarray]:
     mesh = hosts.make_mesh()
     shape = batch_shape(case.batch, mesh.size, case.length, case.width)
     return mesh, shape, np.arange(shape.padded) % case.batch
-
-
-def _mixer_passes(mixer: Any, micro: int, params: Any, x: jax.Array, cotangent: jax.Array) -> Any:
-    """One device's share as the trainer runs it: filters once, then micro-batches."""
-
-    def gradient(variables: Any, pair: Any) -> Any:
-        out, back = jax.vjp(mixer.apply, variables, pair[0])
-        grads, dx = back(pair[1])
-        return grads, (out, dx)
-
-    grads, (out, dx) = accumulate(mixer, params, (x[:1],), gradient, split((x, cotangent), micro))
-    return out.reshape(x.shape), dx.reshape(x.shape), jax.lax.psum(grads, AXIS)

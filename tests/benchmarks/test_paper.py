@@ -12,7 +12,7 @@ from yb_jax.models import FlowClassifier
 
 def test_an_experiment_writes_its_page_and_plot(tmp_path):
     assert paper.reproduce(["anytime"], tmp_path) == 0
-    assert "6 claims hold" in (tmp_path / "README.md").read_text()
+    assert (tmp_path / "README.md").read_text().count("| holds") == 6
     assert (tmp_path / "anytime.png").exists()
 
 
@@ -52,3 +52,15 @@ def test_the_small_models_have_the_papers_sizes(model, length, count):
 def test_the_small_baselines_carry_a_bit(mixer):
     model, data = models.MixerClassifier(mixer, position=-1), transport(512, 3, 0, source=0)
     assert fitting.accuracy(model, fitting.fit(model, data, epochs=60, rate=1e-2), data) == 1
+
+
+def test_our_claims_are_counted_apart_and_their_misses_are_limits():
+    claims = [
+        Claim("Theirs", "1", 1.0, at_least(0.5)),
+        *[Claim("Ours", "", 1.0, at_least(0.5))] * 2,
+        Claim("Ours, missed", "", 0.0, at_least(0.5), "Too far."),
+    ]
+    page = paper.page({"length": claims}, 1.0)
+    assert "paper's claims, 1 hold, 0 failed, and 0 side" in page
+    assert "our own, 2 hold, 0 failed, and 1 miss" in page
+    assert "**A limit of our mixers.** Too far." in page

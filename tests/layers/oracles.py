@@ -139,3 +139,7 @@ def transformer(mixer, p, x):
 
 def fnet(mixer, p, x):
     return np.fft.fft2(x, norm="ortho" if mixer.normalize else None).real
+
+
+def none(mixer, p, x):
+    return x

@@ -1,4 +1,4 @@
-"""Orthogonality, the group law, causality and streaming: at first, and after training."""
+"""What each mixer declares, at first and after training."""
 
 import functools
 
@@ -17,9 +17,10 @@ from tests.helpers import (
     variables_of,
 )
 from yb_jax.errors import UsageError
-from yb_jax.layers import make_mixer
+from yb_jax.layers import Guarantee, checks, make_mixer
 
-FLOWS = ["yb", "yb_multiscale", "yb_directed", "yb_dense", "yb_local"]
+VARIANTS = dict(checks.variants())
+FLOWS = [name for name, mixer in VARIANTS.items() if Guarantee.FLOW in mixer.guarantees]
 CHANNELS = 3  # Odd, so that yb_multiscale has a pair and a channel left over.
 
 
@@ -51,6 +52,22 @@ def matrix(mixer, variables, length, **budget):
     return matrix_of(lambda x: jitted(mixer)(variables, x, **budget), length, CHANNELS)
 
 
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_mixer_has_what_it_declares_and_no_more(name):
+    mixer, x = VARIANTS[name], normal(2, 38, 8)
+    declared, random = mixer.guarantees, np.random.RandomState(0)
+    moved = jax.tree.map(
+        lambda a: a + np.float32(0.1 * random.normal(size=a.shape)), variables_of(mixer, 38, 8)
+    )
+    found = checks.residuals(mixer, moved, x, declared | Guarantee.ORTHOGONAL | Guarantee.CAUSAL)
+    for guarantee, residual in found.items():
+        assert residual < 5e-5 if guarantee in declared else residual > 0.01, guarantee
+    assert mixer.can_stream == (Guarantee.STREAMS in declared)
+    if not mixer.can_stream:
+        with pytest.raises(UsageError, match="cannot stream"):
+            mixer.init_state((1,), 8)
+
+
 @pytest.mark.parametrize("name", FLOWS)
 def test_flows_are_orthogonal_groups(name):
     mixer = make_mixer(name)
@@ -80,6 +97,7 @@ def test_a_learned_magnitude_keeps_the_group_and_loses_orthogonality():
     half, whole = (matrix(mixer, before_and_after(mixer, 16)[1], 16, s=s) for s in (0.5, 1.0))
     assert gap(half @ half, whole) < 2e-5
     assert distance_from_orthogonal(whole) > 0.1
+    assert mixer.guarantees == Guarantee.FLOW
 
 
 def test_the_brick_wall_is_orthogonal_at_an_odd_length_but_does_not_commute():
@@ -145,51 +163,3 @@ def test_sweeps_are_causal_lossless_and_commute(resonant):
         assert not np.triu(maps[-1], 1).any()
     assert gap(maps[0] @ maps[1], maps[1] @ maps[0]) < 1e-5
     assert gap(maps[0] @ maps[1].T, maps[1].T @ maps[0]) > 0.01
-
-
-@pytest.mark.parametrize(
-    ("name", "options", "length"),
-    [
-        ("yb_causal", {}, 16384),
-        ("yb_causal", {"resonant": True}, 16384),
-        ("s4d_lin", {"causal": True}, 16384),
-        ("lru", {"causal": True}, 16384),
-        ("lru", {"causal": True, "dense": False}, 300),
-        ("transformer", {"causal": True}, 300),
-    ],
-)
-def test_steps_and_chunks_equal_the_full_pass(name, options, length):
-    mixer, x = make_mixer(name, **options), normal(2, length, 8)
-    variables, empty = variables_of(mixer, 4, 8), mixer.init_state((2,), 8, max_length=length)
-    mask = np.broadcast_to(np.arange(length) % 7 != 3, (2, length))
-    full = jitted(mixer)
-
-    def step(state, token):
-        return mixer.apply(variables, token, state, method="step")[::-1]
-
-    # scan demands a state of constant shape.
-    _, stepped = jax.lax.scan(step, empty, x.swapaxes(0, 1))
-    assert gap(stepped.swapaxes(0, 1), full(variables, x, np.ones_like(mask))) < 1e-4
-
-    head, state = jitted(mixer, "stream")(variables, x[:, :45], empty, mask[:, :45])
-    tail, _ = jitted(mixer, "stream")(variables, x[:, 45:], state, mask[:, 45:])
-    assert gap(np.concatenate([head, tail], axis=1), full(variables, x, mask)) < 1e-4
-    assert gap(jitted(mixer, "stream")(variables, x[:, 45:], empty, mask[:, 45:])[0], tail) > 0.01
-
-
-@pytest.mark.parametrize(
-    "name", ["yb", "yb_multiscale", "yb_brickwall", "s4d_lin", "lru", "transformer", "fnet"]
-)
-def test_a_mixer_that_cannot_stream_says_so(name):
-    assert not make_mixer(name).can_stream
-    with pytest.raises(UsageError, match="cannot stream"):
-        make_mixer(name).init_state((1,), 8)
-
-
-def test_a_full_attention_cache_is_never_silent():
-    mixer, x = make_mixer("transformer", causal=True), normal(3, 8)
-    variables, stream = variables_of(mixer, 4, 8), jitted(mixer, "stream")
-    _, state = stream(variables, x, mixer.init_state((), 8, max_length=4))
-    assert np.isnan(stream(variables, x, state)[0]).all()
-    with pytest.raises(UsageError, match="max_length"):
-        mixer.apply(variables, x, state, method="stream")

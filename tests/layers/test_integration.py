@@ -3,6 +3,7 @@
 import flax.linen as nn
 import jax
 import numpy as np
+import optax
 import pytest
 from flax import nnx
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
@@ -34,11 +35,14 @@ def test_a_sharded_batch_under_plain_jit_is_right_and_never_gathered(name):
         assert "all-gather" not in compiled.as_text()
 
 
-def test_control_an_fft_across_the_shards_does_gather():
-    mesh = Mesh(np.array(jax.devices()), ("data",))
-    x = jax.device_put(X, NamedSharding(mesh, PartitionSpec("data")))
-    across = jax.jit(jax.numpy.fft.rfftn, out_shardings=NamedSharding(mesh, PartitionSpec()))
-    assert "all-gather" in across.lower(x).compile().as_text()
+def test_control_the_fft_back_end_does_gather():
+    if jax.__version_info__ >= (0, 11):
+        pytest.skip("A later JAX may partition an FFT over the batch.")
+    mixer, mesh = make_mixer("yb", backend="fft"), Mesh(np.array(jax.devices()), ("data",))
+    with jax.set_mesh(mesh):
+        batch = jax.device_put((X, X[..., 0] > -1), NamedSharding(mesh, PartitionSpec("data")))
+        lowered = value_and_gradient(mixer).lower(variables_of(mixer, *X.shape[1:]), *batch)
+        assert "all-gather" in lowered.compile().as_text()
 
 
 @pytest.mark.parametrize("name", MIXERS)
@@ -98,3 +102,23 @@ def test_nnx_streams():
     head, state = mixer.stream(X[:, :3], mixer.init_state((4,)))
     last, _ = mixer.step(X[:, 3], state)
     assert gap(np.concatenate([head, last[:, None]], axis=1), mixer(X[:, :4])) < 1e-5
+
+
+def test_nnx_takes_the_labels_of_param_groups():
+    mixer = yb_jax.nnx.make_mixer("yb", 8, rngs=nnx.Rngs(0))
+    before = jax.device_get(nnx.to_pure_dict(nnx.state(mixer, nnx.Param))["bridge"])
+    rules = {"filter": optax.sgd(0.1), "no_decay": optax.set_to_zero()}
+    labelled = optax.multi_transform(rules, param_groups(nnx.state(mixer, nnx.Param)))
+    optimizer = nnx.Optimizer(mixer, labelled, wrt=nnx.Param)
+    nnx.jit(lambda m, o: o.update(m, nnx.grad(lambda m: (m(X) * X).sum())(m)))(mixer, optimizer)
+    after = nnx.to_pure_dict(nnx.state(mixer, nnx.Param))["bridge"]
+    assert gap(after["scale__no_decay"], before["scale__no_decay"]) == 0
+    assert gap(after["sine__filter"], before["sine__filter"]) > 1e-3
+
+
+@pytest.mark.parametrize("name", ["yb", "transformer", "none"])
+def test_nnx_tabulates_a_mixer_and_leaves_it_usable(name):
+    mixer = yb_jax.nnx.make_mixer(name, 8, rngs=nnx.Rngs(0))
+    before = mixer(X[:1, :4])
+    assert "Mixer" in nnx.tabulate(mixer, X[:1, :4])
+    assert gap(yb_jax.nnx.make_mixer(name, 8, rngs=nnx.Rngs(0))(X[:1, :4]), before) == 0

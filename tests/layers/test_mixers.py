@@ -81,6 +81,9 @@ def test_masks_bfloat16_batch_axes_and_vmap(name):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
     if name == "transformer":  # Its keys are hidden, not zeroed; see below.
         expected = jitted(mixer)(variables, X[0], mask[0])
+    elif getattr(mixer, "skips_masked", False):
+        expected = np.zeros_like(X[0])
+        expected[mask[0]] = oracle(name, mixer, variables, X[0, mask[0]])
     else:
         expected = oracle(name, mixer, variables, X[0] * mask[0, :, None]) * mask[0, :, None]
     assert gap(y[0], expected) < 0.03 * np.abs(expected).max()
@@ -105,6 +108,11 @@ def test_s4d_and_lru_start_as_their_authors_define():
     assert gap(np.exp(lru["log_gamma__recurrence"]), np.sqrt(1 - radius**2)) < 1e-4
     assert abs(lru["into__recurrence"].std() * 512**0.5 - 1) < 0.02
     assert abs(lru["out_of__weight"].std() * 16 - 1) < 0.02
+
+
+def test_s4d_inv_starts_as_published():
+    params = variables_of(make_mixer("s4d_lin", poles="inv", num_modes=2), 4, 3)["params"]
+    assert gap(params["frequency__pole"], [12 / np.pi, 4 / (3 * np.pi)]) < 1e-6
 
 
 @pytest.mark.parametrize("name", ["s4d_lin", "lru", "yb_multiscale"])

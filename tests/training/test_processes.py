@@ -10,7 +10,7 @@ import sys
 from benchmarks import kills
 from tests.helpers import ROOT, TINY, as_flags, snapshot, tree_gap
 from yb_jax.training.engine.metrics import read_metrics
-from yb_jax.training.workdir import read_params
+from yb_jax.training.workdir import read_variables
 
 
 def test_kill_9_changes_nothing(tmp_path):
@@ -79,7 +79,7 @@ def test_two_processes_agree_with_one(finished, tmp_path):
     assert [process.returncode for process in processes] == [0, 0]
     assert ["test_accuracy" in output for output in outputs] == [True, False]
     assert json.loads((tmp_path / "run/result.json").read_text())["devices"]["processes"] == 2
-    assert tree_gap(read_params(tmp_path / "run"), read_params(finished)) < 1e-4
+    assert tree_gap(read_variables(tmp_path / "run"), read_variables(finished)) < 1e-4
     two, one = (
         [record["loss"] for record in read_metrics(run)] for run in (tmp_path / "run", finished)
     )

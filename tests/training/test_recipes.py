@@ -3,6 +3,7 @@ import pytest
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS
 from yb_jax.training import make_config
+from yb_jax.training.causality import causal_mixers
 from yb_jax.training.recipes import task_names
 
 MAY_DIFFER = {"mixer", "options", "learning_rate", "filter_factor", "max_pole_rate"}
@@ -10,9 +11,10 @@ MAY_DIFFER = {"mixer", "options", "learning_rate", "filter_factor", "max_pole_ra
 
 @pytest.mark.parametrize("preset", ["quick", "paper", "lra"])
 def test_every_mixer_gets_the_same_scaffold_steps_and_data(preset):
-    assert len(task_names()) == 9
+    assert len(task_names()) == 13
     for task in task_names():
-        first, *others = (make_config(task, mixer, preset).identity() for mixer in MIXERS)
+        mixers = causal_mixers() if task == "text_lm" else MIXERS
+        first, *others = (make_config(task, mixer, preset).identity() for mixer in mixers)
         assert {
             name for other in others for name in first if first[name] != other[name]
         } <= MAY_DIFFER
@@ -25,7 +27,7 @@ def test_the_lra_preset_has_the_official_settings():
         make_config("lra_listops", preset=preset).source for preset in ("quick", "paper", "lra")
     ]
     assert sources == ["listops", "listops_short", "listops_official"]
-    assert all(make_config(task, preset="lra").test_size == 0 for task in task_names())
+    assert all(make_config(task, "none", "lra").test_size == 0 for task in task_names())
 
 
 def test_a_users_recipe_is_layered_and_finds_its_data(tmp_path):

@@ -17,7 +17,7 @@ from yb_jax.training.engine.scoring import Scorer
 
 
 def assert_same_run(a, b):
-    assert tree_gap(folder.read_params(a), folder.read_params(b)) == 0
+    assert tree_gap(folder.read_variables(a), folder.read_variables(b)) == 0
     assert read_metrics(a) == read_metrics(b)
 
 
@@ -170,7 +170,7 @@ def test_bfloat16_learns_induction(tmp_path):
 def test_the_stored_run_of_format_1_opens_reports_and_resumes_on_other_devices(tmp_path):
     """The fixture was written on one device. Never regenerate it: add one for each new format."""
     run = shutil.copytree(ROOT / "tests/fixtures/format_1", tmp_path / "moved")
-    stored, params = json.loads((run / "result.json").read_text()), folder.read_params(run)
+    stored, params = json.loads((run / "result.json").read_text()), folder.read_variables(run)
     score = evaluate(load_run(run))
     assert (
         score.accuracy == stored["test_accuracy"] and abs(score.loss - stored["test_loss"]) < 1e-5
@@ -186,7 +186,7 @@ def test_the_stored_run_of_format_1_opens_reports_and_resumes_on_other_devices(t
         )
         < 1e-4
     )
-    assert tree_gap(folder.read_params(run), params) < 1e-4
+    assert tree_gap(folder.read_variables(run), params) < 1e-4
 
 
 def test_a_later_format_is_refused(unfinished):

@@ -1,23 +1,25 @@
+import dataclasses
 import functools
 import re
 
+import flax.linen as nn
 import jax
 import numpy as np
 import optax
 import pytest
 from jax.sharding import Mesh
 
-from tests.helpers import gap, normal, tiny_config, tree_gap
+from tests.helpers import TINY, gap, normal, tiny_config, tree_gap
 from yb_jax.data import load_dataset
-from yb_jax.layers import MIXERS
-from yb_jax.models import SequenceClassifier
-from yb_jax.training import make_optimizer
+from yb_jax.layers import MIXERS, Mixer
+from yb_jax.models import SequenceClassifier, TokenModel
+from yb_jax.training import make_config, make_optimizer
 from yb_jax.training.engine import hosts
-from yb_jax.training.engine.batches import batch_shape, training_batch
+from yb_jax.training.engine.batches import batch_shape, to_devices, training_batch
 from yb_jax.training.engine.scoring import Scorer
 from yb_jax.training.engine.step import AXIS, Batch, TrainState, make_train_step
 from yb_jax.training.model import build_model
-from yb_jax.training.objectives import Classification
+from yb_jax.training.objectives import Classification, PerToken
 from yb_jax.training.objectives.base import Score
 
 
@@ -150,3 +152,56 @@ def test_the_step_lowers_for_accelerators_without_64_bit_floats(name):
         exported = jax.export.export(step, platforms=[platform])(state, batch)
         assert exported.platforms == (platform,)
         assert set(re.findall(r"[<x]f(32|64)>", exported.mlir_module())) == {"32"}
+
+
+def plain_and_trained(model, objective, examples, layouts, whole=False):
+    """For ten examples: the state after a step of plain SGD, and the trainer's on each layout."""
+    optimizer, batch = optax.sgd(1.0), examples.take(np.arange(10))
+    start = jax.device_get(jax.jit(model.init)(jax.random.key(0), *batch[:2]))
+
+    def loss(params):
+        logits, changed = model.apply(start | {"params": params}, *batch[:2], mutable="batch_stats")
+        each = optax.softmax_cross_entropy_with_integer_labels(logits, np.maximum(batch[2], 0))
+        return each.mean(where=batch[2] >= 0), changed
+
+    gradient, changed = jax.jit(jax.grad(loss, has_aux=True))(start["params"])
+    yield {"params": jax.tree.map(np.subtract, start["params"], gradient), **changed}
+    state = TrainState(start["params"], optimizer.init(start["params"]), start.get("batch_stats"))
+    for devices, micro in layouts:
+        mesh, shape = mesh_of(devices), batch_shape(10, devices, 16, 8, micro, whole)
+        step = make_train_step(model, objective, optimizer, mesh, shape.micro)
+        laid_out = to_devices(examples, np.arange(10), shape, mesh, np.zeros(10, np.uint32))
+        yield jax.device_get(step(hosts.replicate(state, mesh), laid_out)[0].variables)
+
+
+def test_the_per_token_loss_is_a_mean_over_the_scored_tokens_of_the_whole_batch():
+    examples = load_dataset(make_config("parity", **TINY)).train
+    rows = np.array(examples.rows)
+    rows[examples.chosen[:7], 1, 3:] = -1  # Micro-batches and devices now score unequal numbers.
+    model = TokenModel(MIXERS["yb_causal"], 2, 3, width=8, depth=1)
+    uneven = dataclasses.replace(examples, rows=rows)
+    plain, trained = plain_and_trained(model, PerToken(), uneven, [(4, 1)])
+    assert tree_gap(trained, plain) < 1e-5
+
+
+def test_batch_norm_ignores_padding_and_the_device_count_but_not_micro_batches():
+    examples = load_dataset(tiny_config()).train
+    lengths = 3 + np.arange(len(examples.rows))[:, None] % 13
+    model = SequenceClassifier(MIXERS["yb"], 15, 16, width=8, depth=1, norm="batch", remat=True)
+    padded, layouts = dataclasses.replace(examples, lengths=lengths), [(1, 0), (4, 0), (1, 5)]
+    plain, one, four, halves = plain_and_trained(model, Classification(), padded, layouts, True)
+    assert max(tree_gap(one, plain), tree_gap(four, plain)) < 1e-5
+    assert tree_gap(halves, plain) > 1e-3
+
+
+def test_a_mixer_may_share_several_pieces_of_work_with_a_step():
+    class Thrice(Mixer):
+        @nn.compact
+        def mix(self, x, mask):
+            w = self.weight("w", nn.initializers.normal(1.0), (1, 1, 8), "no_decay")
+            outer = self.once_per_step(lambda: {"a": self.once_per_step(lambda: 2 * w) ** 2})
+            return x * outer["a"] + self.once_per_step(lambda: jax.numpy.sin(w))
+
+    model, examples = SequenceClassifier(Thrice, 15, 16, width=8, depth=1), set_up()[0].train
+    plain, trained = plain_and_trained(model, Classification(), examples, [(1, 5)])
+    assert tree_gap(trained, plain) < 1e-5

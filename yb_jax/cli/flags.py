@@ -71,6 +71,13 @@ def integers(text: str, flag: str) -> list[int]:
     return [int(word) for word in words(text)]
 
 
+def numbers(text: str, flag: str) -> list[float]:
+    try:
+        return [float(word) for word in words(text)]
+    except ValueError:
+        raise UsageError(f"--{flag} takes numbers separated by commas, not {text!r}.") from None
+
+
 def options(assignments: Iterable[str]) -> dict[str, Any]:
     """`NAME=VALUE` pairs, with values as in TOML, and anything else as a string."""
     result = {}

@@ -1,6 +1,7 @@
 """`yb-jax`: parses a command line, calls the library, and turns errors into exit codes."""
 
 import dataclasses
+import itertools
 import json
 import sys
 from collections.abc import Callable, Sequence
@@ -18,9 +19,11 @@ from yb_jax.console import printable, say
 from yb_jax.data.config import ReadOptions
 from yb_jax.errors import RunError, UsageError, require_choice
 from yb_jax.training import evaluation
-from yb_jax.training.comparison.sweeping import DEFAULT_MIXERS
+from yb_jax.training.comparison.plan import DEFAULT_MIXERS
 from yb_jax.training.config import FIELDS
 from yb_jax.training.engine import hosts
+from yb_jax.training.generation import showable
+from yb_jax.training.workdir import runs_under
 
 Given = dict[str, Any]
 
@@ -37,8 +40,10 @@ def _train(given: Given) -> int:
 def _bench(given: Given) -> int:
     """Train tasks x mixers x seeds, and report."""
     tasks = flags.words(given.pop("task", ""))
-    mixers = flags.words(given.pop("mixers", "")) or DEFAULT_MIXERS
+    mixers = flags.words(given.pop("mixers", "")) or None
     seeds = flags.integers(given.pop("seeds", "0"), "seeds")
+    if "rates" in given:
+        given["rates"] = flags.numbers(given["rates"], "rates")
     outcome = training.sweep(tasks, mixers, seeds, **_start(given))
     if hosts.is_primary():
         if outcome.report:
@@ -56,19 +61,29 @@ def _report(given: Given) -> int:
 
 
 def _eval(given: Given) -> int:
-    """Score a run on its test set or on --data, and at other --lengths."""
-    workdir = _required(given, "workdir")
-    run = training.load_run(workdir, given.pop("mixer", ""))
+    """Score runs on their test sets or on --data, and at other --lengths."""
+    workdir, mixer = _required(given, "workdir"), given.pop("mixer", "")
+    folders = [workdir] if Path(workdir).expanduser().exists() else workdir.split(",")
+    runs = {str(run): training.load_run(run, mixer) for top in folders for run in runs_under(top)}
     if "lengths" in given:
         lengths = flags.integers(given.pop("lengths"), "lengths")
-        plot = Path(given.pop("plot", Path(workdir, "lengths.png")))
-        scores = evaluation.evaluate_lengths(run, lengths, plot, **given)
+        plot = Path(given.pop("plot", Path(folders[0], "lengths.png"))).expanduser()
+        scores = evaluation.evaluate_lengths(runs, lengths, plot, **given)
     elif "plot" in given:
         raise UsageError("--plot draws accuracy against length. Give --lengths too.")
     else:
-        scores = {run.preprocessing.layout.length: training.evaluate(run, **given)}
-    for length, score in scores.items():
-        print(json.dumps({"length": length, **score._asdict()}))
+        scores = {
+            name: {run.preprocessing.layout.length: training.evaluate(run, **given)}
+            for name, run in runs.items()
+        }
+    for name, by_length in scores.items():
+        for length, score in by_length.items():
+            figures = {**score._asdict(), **runs[name].objective.figures(score)}
+            print(
+                json.dumps(
+                    {"length": length, **figures, **({"run": name} if len(runs) > 1 else {})}
+                )
+            )
     return 0
 
 
@@ -79,8 +94,19 @@ def _predict(given: Given) -> int:
     return 0
 
 
+def _generate(given: Given) -> int:
+    """Continue --prompt with a run of text_lm."""
+    run = training.load_run(_required(given, "workdir"), given.pop("mixer", ""))
+    prompt = given.pop("prompt", "")
+    pieces = run.generate_pieces([prompt], **given)
+    encoding = sys.stdout.encoding or "utf-8"
+    for (piece,) in itertools.chain([[showable(prompt)]], pieces, [["\n"]]):
+        print(piece.encode(encoding, "replace").decode(encoding), end="", flush=True)
+    return 0
+
+
 def _verify(given: Given) -> int:
-    """Check the Yang-Baxter equation, orthogonality and the group law on this device."""
+    """Check the Yang-Baxter equation and each mixer's guarantees on this device."""
     checks = verification.run_checks()
     print(verification.describe(checks))
     return 0 if all(check.passed for check in checks) else 1
@@ -103,7 +129,7 @@ _RUN_FLAGS = [
     Flag("process_id", int, "With --coordinator: which one this is."),
 ]
 _USE_FLAGS = [
-    Flag("workdir", str, "The run's folder."),
+    Flag("workdir", str, "The run's folder. eval also takes a sweep's, or several with commas."),
     Flag("mixer", str, "Where the run's own mixer is now, if it has moved."),
     *flags.config_flags(["data", "data_dir", *(f.name for f in dataclasses.fields(ReadOptions))]),
 ]
@@ -120,9 +146,12 @@ _VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
         _bench,
         [
             Flag("task", str, "Tasks or recipe files, or 'all'. Default: induction."),
-            Flag("mixers", str, f"Default: {','.join(DEFAULT_MIXERS)}."),
+            Flag("mixers", str, f"Default: the task's own list, or {','.join(DEFAULT_MIXERS)}."),
             Flag("seeds", str, "The seeds to run, such as 0,1,2. Default: 0."),
             Flag("workdir", str, "The sweep's folder. Default: one under runs/."),
+            Flag("tune", bool, "First give every mixer equally many trials on validation data."),
+            Flag("rates", str, "With --tune: the learning rates to try, such as 1e-3,3e-3,1e-2."),
+            Flag("trial_steps", int, "With --tune: the length of a trial. Default: that of a run."),
             *_RUN_FLAGS,
         ],
     ),
@@ -132,10 +161,23 @@ _VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
         [
             *_USE_FLAGS,
             Flag("lengths", str, "Lengths to score at, such as 256,1024,4096."),
-            Flag("plot", str, "With --lengths: the PNG. Default: lengths.png in the run."),
+            Flag("plot", str, "With --lengths: the PNG. Default: lengths.png in the first folder."),
         ],
     ),
     "predict": (_predict, [*_USE_FLAGS, Flag("output", str, "The CSV. Default: standard output.")]),
+    "generate": (
+        _generate,
+        [
+            *_USE_FLAGS[:2],
+            Flag("prompt", str, "The text to continue. Default: none."),
+            Flag("length", int, "How many bytes to add. Default: 200."),
+            Flag(
+                "temperature", float, "Lower is safer, and 0 takes the likeliest byte. Default: 1."
+            ),
+            Flag("top_k", int, "Sample among this many likeliest bytes. Default: 0, for all."),
+            Flag("seed", int, "Seeds the sampling. Default: 0."),
+        ],
+    ),
     "verify": (_verify, []),
     "list": (_list, []),
 }

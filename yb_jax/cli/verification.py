@@ -1,7 +1,6 @@
 """`yb-jax verify`: the library's identities, on the user's own device and at its precision."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,9 @@ import numpy as np
 
 from yb_jax import ops
 from yb_jax.escaping import markdown_table
+from yb_jax.layers import Guarantee, checks, make_mixer
 
-_LENGTH, _CHANNELS = 32, 2
+_LENGTH, _CHANNELS = 40, 8  # More than one chunk of any sweep.
 _ROUNDINGS = 500  # The tolerance, in units of the device's epsilon. TF32 would be 8,000.
 _BROKEN = 1e-2
 
@@ -33,8 +33,7 @@ def run_checks() -> list[Check]:
     tolerance = _ROUNDINGS * float(jnp.finfo(jnp.zeros(()).dtype).eps)
     random = np.random.RandomState(0)
     residuals = dict(jax.jit(_algebra)(random.normal(size=3)))
-    for name, images in _mixers(random).items():
-        residuals |= _from_images(name, *jax.device_get(images))
+    residuals |= _mixers(random)
     return [
         Check(name, float(value), _BROKEN if "control" in name else tolerance, "control" in name)
         for name, value in residuals.items()
@@ -68,40 +67,26 @@ def _algebra(omega: jax.Array) -> dict[str, jax.Array]:
     }
 
 
-def _mixers(random: np.random.RandomState) -> dict[str, Any]:
-    """For each map, the images of a basis: whole, and (for a flow) in two parts."""
-    size, modes = _LENGTH * _CHANNELS, _LENGTH // 2 + 1
-    basis = jnp.asarray(np.eye(size).reshape(size, _LENGTH, _CHANNELS))
-    phase, angle = (jnp.asarray(random.normal(size=(modes, 1))) for _ in range(2))
-    phase = jnp.tile(phase, (1, _CHANNELS))
-    generators: dict[str, ops.Generator] = {
-        f"spectral flow ({backend})": ops.spectral_generator(
-            phase, _LENGTH, pair_angle=angle, backend=backend
-        )
+def _mixers(random: np.random.RandomState) -> dict[str, float]:
+    """Each guarantee that a mixer declares, and two that a mixer does not, as controls."""
+    x = random.normal(size=(2, _LENGTH, _CHANNELS)).astype(jnp.zeros(()).dtype)
+    cases = [(name, mixer, mixer.guarantees) for name, mixer in checks.variants()]
+    cases += [
+        (f"yb by {backend}", make_mixer("yb", backend=backend), Guarantee.ORTHOGONAL)
         for backend in ("fft", "matmul")
-    }
-    generators["dense flow"] = ops.DenseGenerator(
-        ops.antisymmetric(jnp.asarray(random.normal(size=(_LENGTH, _LENGTH)) / 4))
-    )
-
-    @jax.jit
-    def whole_and_parts(generator: ops.Generator) -> tuple[jax.Array, jax.Array]:
-        return ops.flow(generator, basis), ops.flow(generator, ops.flow(generator, basis, 0.3), 0.7)
-
-    images: dict[str, Any] = {
-        name: whole_and_parts(generator) for name, generator in generators.items()
-    }
-    images["brick wall"] = (jax.jit(ops.brickwall)(basis, random.normal(size=(8, 2, _CHANNELS))),)
-    sweeps = ops.Sweeps(jnp.asarray(random.uniform(0.1, 1.5, (3, _CHANNELS))))
-    swept = jax.jit(ops.sweep)(basis, jnp.zeros((size, 3, _CHANNELS)), sweeps)
-    images["causal sweep with its state"] = (jnp.concatenate(swept, axis=1),)
-    images["causal sweep without its state (control)"] = (swept[0],)
-    return images
-
-
-def _from_images(name: str, whole: np.ndarray, parts: np.ndarray | None = None) -> dict[str, Any]:
-    singular = np.linalg.svd(whole.reshape(len(whole), -1).astype(np.float64), compute_uv=False)
-    found = {f"orthogonal: {name}": np.abs(singular - 1).max()}
-    if parts is not None:
-        found[f"group law: {name}"] = np.abs(whole - parts).max()
+    ]
+    cases += [
+        ("yb_causal without its state (control)", make_mixer("yb_causal"), Guarantee.ORTHOGONAL),
+        ("yb (control)", make_mixer("yb"), Guarantee.CAUSAL),
+    ]
+    found: dict[str, float] = {}
+    for name, mixer, wanted in cases:
+        if wanted:
+            variables = jax.jit(mixer.init)(jax.random.key(0, impl="rbg"), x)
+            # A baseline's projections use the device's default precision, which would hide whether
+            # its stream is right. Orthogonal and lossless mixers must pass as they are.
+            exact = Guarantee.STREAMS in wanted and Guarantee.LOSSLESS not in wanted
+            with jax.default_matmul_precision("highest" if exact else None):
+                measured = checks.residuals(mixer, variables, x, wanted)
+            found |= {f"{str(g.name).lower()}: {name}": value for g, value in measured.items()}
     return found

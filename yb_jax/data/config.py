@@ -53,6 +53,10 @@ class DataConfig(ReadOptions):
     permutation: str = setting("none", "Reorders the tokens.", "none", "random", "bit_reversal")
     standardize: bool = setting(True, "Standardise numbers; if not, only divide pixels by 255.")
     mask_padding: bool = setting(True, "Hide padding from the mixers and the pooling.")
+    _: dataclasses.KW_ONLY
+    split_apart: bool = setting(False, "Shuffle the other splits without regard to the test set.")
+    num_items: int = setting(0, "Pairs in mqar, or tokens to copy; 0 for the published number.")
+    num_symbols: int = setting(0, "The vocabulary of mqar or selective_copy; 0 likewise.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from yb_jax.console import say
-from yb_jax.data import own
-from yb_jax.data.builtin import cifar, imdb, induction, listops, lra, mnist, pathfinder
+from yb_jax.data import own, running_text
+from yb_jax.data.builtin import cifar, diagnostics, imdb, induction, listops, lra, mnist, pathfinder
 from yb_jax.data.cache import cached
 from yb_jax.data.config import DataConfig
 from yb_jax.data.preprocessing import Preprocessing, report_truncation
-from yb_jax.data.source import Source
+from yb_jax.data.source import CLASSIFICATION, LANGUAGE, PER_TOKEN, UNSCORED, Source
 from yb_jax.data.splits import split_rows
 from yb_jax.errors import require_choice
 
@@ -29,7 +29,24 @@ SOURCES: dict[str, Callable[[DataConfig], Source]] = {
     "aan": lra.retrieval_source,
     "pathfinder32": lambda config: pathfinder.source(config, 32),
     "pathfinder128": lambda config: pathfinder.source(config, 128),
+    **diagnostics.SOURCES,
+    "text": running_text.source,
 }
+GENERATED = ("induction", "listops", "listops_short", *diagnostics.SOURCES)
+OWN_DATA_SOURCES = ("file", "text")  # These read `config.data`.
+_ROWS_AT_ONCE = 4096
+
+
+def objective_of(source: str) -> str:
+    """The objective that a source's `Layout` will name, known before anything is read."""
+    if source == "text":
+        return LANGUAGE
+    return PER_TOKEN if source in diagnostics.SOURCES else CLASSIFICATION
+
+
+def is_at_hand(config: DataConfig) -> bool:
+    """Whether `load_dataset` would need no download."""
+    return bool(config.data or config.data_dir) or config.source in GENERATED
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,17 +64,27 @@ class Examples:
 
     @property
     def labels(self) -> np.ndarray:
-        return self.all_labels[self.chosen]
+        """One an example, or one a token with -1 where it is not scored."""
+        return self._labels(self.chosen)
 
     def label_counts(self) -> np.ndarray:
         """How often each label is the right answer."""
-        return np.bincount(self.labels, minlength=len(self.preprocessing.label_names))
+        counts = np.zeros(len(self.preprocessing.label_names), np.int64)
+        for start in range(0, len(self), _ROWS_AT_ONCE):
+            labels = self._labels(self.chosen[start : start + _ROWS_AT_ONCE])
+            counts += np.bincount(labels[labels != UNSCORED], minlength=len(counts))
+        return counts
 
     def take(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
         """`(inputs, mask, labels)`. There is no mask if no stored row is padded."""
         picked = self.chosen[indices]
         inputs, mask = self.preprocessing.prepare(self.rows[picked], self.lengths[picked])
-        return inputs, mask if self._padded else None, self.all_labels[picked]
+        return inputs, mask if self._padded else None, self._labels(picked)
+
+    def _labels(self, picked: np.ndarray) -> np.ndarray:
+        if self.preprocessing.layout.objective == CLASSIFICATION:
+            return self.all_labels[picked]
+        return self.preprocessing.token_labels(self.rows[picked], self.lengths[picked])
 
     @functools.cached_property
     def _padded(self) -> bool:

@@ -9,9 +9,10 @@ import numpy as np
 
 from yb_jax.console import say
 from yb_jax.data.config import DataConfig
-from yb_jax.data.source import Layout, pack
+from yb_jax.data.source import LANGUAGE, PER_TOKEN, UNSCORED, Layout, pack
 from yb_jax.errors import UsageError
 
+START = 256  # The token that a language model reads before the first byte.
 _ROWS_AT_ONCE = 256
 _ROWS_FOR_STATISTICS = 10_000
 
@@ -44,13 +45,15 @@ class Preprocessing:
         if isinstance(examples, str) or not len(examples):
             raise UsageError("Pass a list of one or more examples, such as [text].")
         rows = np.zeros((len(examples), *self.layout.row_shape), self.layout.dtype)
-        lengths = np.zeros((len(examples), 1 + self.layout.paired), np.int64)
+        lengths = np.zeros((len(examples), 1 + self.layout.has_two_sequences), np.int64)
         for index, example in enumerate(examples):
             try:
                 if self.layout.paired and (isinstance(example, str) or len(example) != 2):
                     raise UsageError("this model takes pairs.")
                 parts = example if self.layout.paired else [example]
                 sequences = tuple(encode(part, self.layout) for part in parts)
+                if self.layout.objective == PER_TOKEN:
+                    sequences += (np.full(len(sequences[0]), UNSCORED),)
             except UsageError as error:
                 place = places[index] if places else f"Example {index + 1}"
                 raise UsageError(f"{place}: {error}") from None
@@ -62,6 +65,12 @@ class Preprocessing:
         self, rows: np.ndarray, lengths: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The model's `(inputs, mask)` for stored rows."""
+        if self.layout.objective == PER_TOKEN:
+            return rows[:, 0].astype(np.int32), None
+        if self.layout.objective == LANGUAGE:  # A causal model needs no mask on a padded end.
+            return np.pad(
+                rows[:, :-1].astype(np.int32), [(0, 0), (1, 0)], constant_values=START
+            ), None
         real = np.arange(self.layout.length) < lengths[..., None]
         real = real if self.layout.paired else real[:, 0]
         if self.layout.vocab_size:
@@ -73,6 +82,12 @@ class Preprocessing:
             order = np.array(self.permutation)
             inputs, real = inputs.take(order, real.ndim - 1), real.take(order, -1)
         return inputs, real if self.mask_padding else None
+
+    def token_labels(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """The label of each token of stored rows, for an objective that has them."""
+        labels = rows[:, 1] if self.layout.objective == PER_TOKEN else rows
+        real = np.arange(self.layout.length) < lengths[:, :1]
+        return np.where(real, labels.astype(np.int32), UNSCORED)
 
     def at_length(self, length: int) -> "Preprocessing":
         if self.permutation and length != self.layout.length:
@@ -109,8 +124,13 @@ class Preprocessing:
 
 
 def encode_text(text: str) -> np.ndarray:
+    """`text_bytes` without the white space around the text."""
+    return text_bytes(text.strip())
+
+
+def text_bytes(text: str) -> np.ndarray:
     """UTF-8 bytes, the same whichever system's line ends and accents the text was saved with."""
-    text = unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n").strip())
+    text = unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
     return np.frombuffer(text.encode(errors="replace"), np.uint8)
 
 
@@ -119,7 +139,7 @@ def encode(example: Any, layout: Layout) -> np.ndarray:
     if layout.kind == "text":
         if not isinstance(example, str):
             raise UsageError("this model takes text.")
-        return encode_text(example)
+        return text_bytes(example) if layout.objective == LANGUAGE else encode_text(example)
     if isinstance(example, str) and layout.symbols:
         return encode_symbols(example, layout.symbols)
     try:

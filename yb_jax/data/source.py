@@ -8,10 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 SPLITS = ("train", "val", "test")
+CLASSIFICATION, PER_TOKEN, LANGUAGE = "classification", "per_token", "language"
+UNSCORED = -1  # The label of a token that does not count.
 
 
 class Example(NamedTuple):
-    """`sequences` holds one array, or two for a pair. `split` is None where none is given."""
+    """`sequences` holds one array, or two: a pair, or tokens and their labels.
+
+    `split` is None where none is given.
+    """
 
     sequences: tuple[np.ndarray, ...]
     label: int
@@ -32,7 +37,8 @@ class Layout:
         symbols: each token's name, if they have names.
         paired: each example is two sequences.
         notes: what the user should know about how the files were read.
-        objective: what a model must predict; a name in `training.objectives.OBJECTIVES`.
+        objective: what a model must predict; one label (`classification`), a stored label for
+            each token (`per_token`), or each byte of a text from those before it (`language`).
     """
 
     origin: str
@@ -44,18 +50,25 @@ class Layout:
     symbols: tuple[str, ...] = ()
     paired: bool = False
     notes: tuple[str, ...] = ()
-    objective: str = "classification"
+    objective: str = CLASSIFICATION
 
     @property
     def dtype(self) -> np.dtype:
         if self.kind == "series":
             return np.dtype("<f4")
+        if self.objective == PER_TOKEN:
+            return np.dtype("<i2")
         return np.dtype("u1" if (self.vocab_size or 0) <= 256 else "<i4")
+
+    @property
+    def has_two_sequences(self) -> bool:
+        """Whether a row holds a pair, or tokens and their labels."""
+        return self.paired or self.objective == PER_TOKEN
 
     @property
     def row_shape(self) -> tuple[int, ...]:
         tail = () if self.vocab_size else (self.channels,)
-        return (*((2,) if self.paired else ()), self.length, *tail)
+        return (*((2,) if self.has_two_sequences else ()), self.length, *tail)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Layout":
@@ -86,7 +99,9 @@ def numbered(count: int) -> tuple[str, ...]:
 def pack(sequences: tuple[np.ndarray, ...], layout: Layout) -> tuple[np.ndarray, list[int]]:
     """One example as a row, cut or padded with zeros, and its sequences' lengths before that."""
     row = np.zeros(layout.row_shape, layout.dtype)
-    for slot, sequence in zip(row if layout.paired else row[None], sequences, strict=True):
+    for slot, sequence in zip(
+        row if layout.has_two_sequences else row[None], sequences, strict=True
+    ):
         kept = sequence[: layout.length]
         slot[: len(kept)] = kept.reshape(len(kept), *slot.shape[1:])
     return row, [len(sequence) for sequence in sequences]

@@ -12,7 +12,12 @@ def split_rows(corpus: Corpus, config: DataConfig) -> dict[str, np.ndarray]:
     """Row numbers by split. A split that the source lacks is held out from its training data."""
     # RandomState, unlike Generator, promises the same numbers in every NumPy release.
     random = np.random.RandomState(config.data_seed)
-    order = random.permutation(np.lexsort((corpus.splits, corpus.digests)))
+    order = np.lexsort((corpus.splits, corpus.digests))
+    if config.split_apart:  # A test example's digest would otherwise move the other examples.
+        is_test = corpus.splits[order] == SPLITS.index("test")
+        order = np.concatenate([random.permutation(order[part]) for part in (~is_test, is_test)])
+    else:
+        order = random.permutation(order)
     given = np.where(corpus.splits == NO_SPLIT, 0, corpus.splits)[order]
     rows = {name: order[given == index] for index, name in enumerate(SPLITS)}
     tenth = max(1, round(len(rows["train"]) / 10))

@@ -3,7 +3,9 @@
 from yb_jax.layers.base import FlowMixer, Mixer
 from yb_jax.layers.fnet import FNetMixer
 from yb_jax.layers.groups import param_groups
+from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.lru import LRUMixer
+from yb_jax.layers.none import NoMixer
 from yb_jax.layers.registry import MIXERS, make_mixer
 from yb_jax.layers.s4d_lin import S4DLinMixer
 from yb_jax.layers.transformer import TransformerMixer
@@ -18,8 +20,10 @@ __all__ = [
     "MIXERS",
     "FNetMixer",
     "FlowMixer",
+    "Guarantee",
     "LRUMixer",
     "Mixer",
+    "NoMixer",
     "S4DLinMixer",
     "TransformerMixer",
     "YBBrickwallMixer",

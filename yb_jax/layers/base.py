@@ -1,6 +1,7 @@
 """What all mixers share: the calling convention, masks and streaming."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
 from yb_jax.layers.groups import Group, grouped_name
-from yb_jax.ops.arrays import Mask, Scalar, Tokens
+from yb_jax.layers.guarantees import Guarantee
+from yb_jax.ops.arrays import Mask, Scalar, Tokens, by_example
 from yb_jax.ops.flows import Generator
 
 T = TypeVar("T")
@@ -23,11 +25,12 @@ FILTERS_OUT, FILTERS_IN = "computed_filters", "given_filters"
 class Mixer(nn.Module):
     """A map from `(..., length, channels)` to the same shape and dtype.
 
-    A subclass implements `mix`, and, if it can stream, `init_state` and `mix_chunk`.
+    A subclass implements `mix`, and, if it can stream, `empty_state` and `mix_chunk`.
 
     Attributes:
-        param_dtype: the dtype of the parameters. Transforms, phases and recurrences are
-            computed in at least float32 whatever this and the input are.
+        param_dtype: the dtype of matrices and filter weights. Poles, angles and gains are stored
+            in at least float32, since their updates are too small for 16 bits. Transforms, phases
+            and recurrences are computed in at least float32 too.
     """
 
     param_dtype: Any = dataclasses.field(default=jnp.float32, kw_only=True)
@@ -46,6 +49,20 @@ class Mixer(nn.Module):
         """Whether `init_state`, `stream` and `step` work."""
         return False
 
+    @property
+    def guarantees(self) -> Guarantee:
+        """What this mixer promises with its present options."""
+        return Guarantee.CAUSAL | Guarantee.STREAMS if self.can_stream else Guarantee.NONE
+
+    @property
+    def wide_dtype(self) -> Any:
+        """`param_dtype`, or float32 if that is narrower: the dtype of poles and of states."""
+        return jnp.promote_types(self.param_dtype, jnp.float32)
+
+    def remainder(self, x: Tokens) -> jax.Array:
+        """For a lossless mixer, what is left of `x` in its state after the last token."""
+        raise NotImplementedError
+
     @nn.nowrap
     def init_state(
         self, batch_shape: tuple[int, ...], channels: int, max_length: int | None = None
@@ -61,10 +78,19 @@ class Mixer(nn.Module):
         y, state = self.mix_chunk(masked(x, mask), state, mask)
         return masked(y, mask).astype(x.dtype), state
 
-    def step(self, token: jax.Array, state: Any) -> tuple[jax.Array, Any]:
-        """`stream` for a single token of shape `(..., channels)`."""
-        y, state = self.stream(token[..., None, :], state)
-        return y[..., 0, :], state
+    def step(self, token: jax.Array, state: Any, mask: Any = None) -> tuple[jax.Array, Any]:
+        """`stream` for one token `(..., channels)`. Where `mask` is false, the state stays."""
+        if mask is None:
+            y, later = self.stream(token[..., None, :], state)
+            return y[..., 0, :], later
+        y, later = self.stream(token[..., None, :], state, jnp.asarray(mask)[..., None])
+        active = jnp.broadcast_to(mask, token.shape[:-1])
+
+        def choose(new: jax.Array, old: jax.Array) -> jax.Array:
+            by_row = jnp.shape(new)[: active.ndim] == active.shape
+            return jnp.where(by_example(active, new), new, old) if by_row else new
+
+        return y[..., 0, :], jax.tree.map(choose, later, state)
 
     @nn.nowrap
     def empty_state(
@@ -80,33 +106,41 @@ class Mixer(nn.Module):
         self, name: str, init: Callable[..., jax.Array], shape: tuple[int, ...], group: Group
     ) -> jax.Array:
         """Declares a parameter in an optimiser group; returns it in at least float32."""
-        value = self.param(grouped_name(name, group), init, shape, self.param_dtype)
+        dtype = self.param_dtype if group in ("weight", "filter") else self.wide_dtype
+        value = self.param(grouped_name(name, group), init, shape, dtype)
         return value.astype(jnp.promote_types(value.dtype, jnp.float32))
 
     @nn.nowrap
     def once_per_step(self, compute: Callable[[], T]) -> T:
         """`compute()`, which must depend on the parameters and the shapes alone.
 
-        The trainer evaluates it once a step, and hands the result to every micro-batch.
+        The trainer evaluates it once a step, and hands the result to every micro-batch. A mixer
+        may call this any number of times: the calls are told apart by their order.
         """
-        if self.has_variable(FILTERS_IN, "filter"):
-            return self.get_variable(FILTERS_IN, "filter")
+        # Always traced, so that calls inside it are counted. The compiler drops what goes unused.
         value = compute()
-        if self.is_mutable_collection(FILTERS_OUT) and not self.is_initializing():
-            self.put_variable(FILTERS_OUT, "filter", value)
-        return value
+        if self.is_initializing() or not self.is_mutable_collection(FILTERS_OUT):
+            return value
+        slots = (f"call_{number}" for number in itertools.count())
+        slot = next(name for name in slots if not self.has_variable(FILTERS_OUT, name))
+        self.put_variable(FILTERS_OUT, slot, (value,))  # In a tuple, as Flax would merge a dict.
+        return self.get_variable(FILTERS_IN, slot, (value,))[0]
 
     @nn.nowrap
     def _require_streaming(self) -> None:
         if not self.can_stream:
             raise UsageError(
                 f"This {type(self).__name__} cannot stream, because its outputs depend on later"
-                " tokens. Use yb_causal, or s4d_lin, lru or transformer with causal=True."
+                " tokens. Use yb_causal, or a mixer with the option causal=True."
             )
 
 
 class FlowMixer(Mixer):
     """A mixer `exp(s K)`: a one-parameter group in the budget `s`. Implement `generator`."""
+
+    @property
+    def guarantees(self) -> Guarantee:
+        return Guarantee.ORTHOGONAL | Guarantee.FLOW
 
     def __call__(self, x: Tokens, mask: Mask | None = None, s: Scalar = 1.0) -> Tokens:
         """Applies the flow for the budget `s`, which may be traced."""

@@ -4,12 +4,15 @@ A parameter's group is a suffix of its name, as in `log_step__pole`. It therefor
 `nn.scan`, NNX and checkpoints, and a bare tree of parameters is enough to build an optimiser.
 """
 
+import sys
 from typing import Any, Literal, get_args
 
 import jax
 
 Group = Literal["weight", "no_decay", "filter", "pole", "recurrence", "position"]
 GROUPS: tuple[str, ...] = get_args(Group)
+# Known by name, since `nn.scan` stacks them into matrices.
+_VECTORS = ("bias", "scale", "gain")
 
 
 def grouped_name(name: str, group: Group) -> str:
@@ -35,6 +38,11 @@ def param_groups(params: Any) -> Any:
         _, marked, suffix = name.rpartition("__")
         if marked and suffix in GROUPS:
             return suffix
-        return "weight" if leaf.ndim > 1 and name not in ("bias", "scale") else "no_decay"
+        return "weight" if leaf.ndim > 1 and name not in _VECTORS else "no_decay"
 
-    return jax.tree_util.tree_map_with_path(group_of, params)
+    # An NNX variable gets a bare label, since `nnx.Optimizer` hands optax bare arrays. NNX is
+    # slow to import, and whoever has such a variable has imported it.
+    variable: Any = getattr(sys.modules.get("flax.nnx"), "Variable", ())
+    return jax.tree_util.tree_map_with_path(
+        group_of, params, is_leaf=lambda node: isinstance(node, variable)
+    )

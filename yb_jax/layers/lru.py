@@ -9,10 +9,12 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers import initializers
-from yb_jax.layers.base import Mixer
-from yb_jax.ops.arrays import Mask, Tokens, align, widen
+from yb_jax.layers.poles import positive
+from yb_jax.layers.streaming import StreamingMixer
+from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
 from yb_jax.ops.convolution import Filter, make_filter
-from yb_jax.ops.modes import mode_recurrence, powers
+from yb_jax.ops.modes import powers
+from yb_jax.ops.recurrence import linear_recurrence, state_after
 
 
 class _System(NamedTuple):
@@ -23,7 +25,7 @@ class _System(NamedTuple):
     out_of: jax.Array | None = None  # C, likewise transposed.
 
 
-class LRUMixer(Mixer):
+class LRUMixer(StreamingMixer):
     """`h = lambda h + gamma (B x)`, `y = Re(C h) + D x` (Orvieto et al., 2023).
 
     Each direction has its own `lambda` and `gamma`; they share `B`, `C` and one convolution.
@@ -45,10 +47,6 @@ class LRUMixer(Mixer):
     causal: bool = False
     backend: str = "auto"
 
-    @property
-    def can_stream(self) -> bool:
-        return self.causal
-
     def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
         system = self._system(x.shape[-1])
 
@@ -65,7 +63,9 @@ class LRUMixer(Mixer):
         drive = widen(_project(x, system.into))
         if self.dense:
             drive = jax.lax.complex(*jnp.split(drive, 2, axis=-1))
-        h, state = mode_recurrence(drive, state, system.gain.T, system.log_pole.T)
+        h = linear_recurrence(jnp.exp(system.log_pole[0]), drive, state[..., 0])
+        state = state_after(real_count(x, mask), h, state[..., 0])[..., None]
+        h *= align(system.gain[0], h)
         h = jnp.concatenate([h.real, h.imag], axis=-1) if self.dense else h.real
         return _project(h.astype(x.dtype), system.out_of) + align(system.skip, x) * x, state
 
@@ -73,7 +73,9 @@ class LRUMixer(Mixer):
     def empty_state(
         self, batch_shape: tuple[int, ...], channels: int, max_length: int | None
     ) -> jax.Array:
-        return jnp.zeros((*batch_shape, self._states(channels), 1), jnp.complex64)
+        return jnp.zeros(
+            (*batch_shape, self._states(channels), 1), jnp.result_type(self.wide_dtype, 1j)
+        )
 
     @nn.nowrap
     def _states(self, channels: int) -> int:
@@ -92,7 +94,7 @@ class LRUMixer(Mixer):
             lambda square: jnp.log(-0.5 * jnp.log(square)),
         )
         phases = initializers.uniform_between(1e-6, self.max_phase, jnp.log)
-        damping = jnp.exp(self.weight("nu", on_ring, shape, "recurrence"))
+        damping = positive(self.weight("nu", on_ring, shape, "recurrence"))
         phase = jnp.exp(self.weight("theta", phases, shape, "recurrence"))
         log_pole = jax.lax.complex(-damping, phase)
         gamma = jnp.sqrt(-jnp.expm1(-2 * damping))

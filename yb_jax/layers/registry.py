@@ -9,6 +9,7 @@ import flax.linen as nn
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.fnet import FNetMixer
 from yb_jax.layers.lru import LRUMixer
+from yb_jax.layers.none import NoMixer
 from yb_jax.layers.s4d_lin import S4DLinMixer
 from yb_jax.layers.transformer import TransformerMixer
 from yb_jax.layers.yb import YBMixer
@@ -30,6 +31,7 @@ MIXERS: dict[str, type[nn.Module]] = {
     "lru": LRUMixer,
     "transformer": TransformerMixer,
     "fnet": FNetMixer,
+    "none": NoMixer,
 }
 
 _ACCEPTED: dict[type, Any] = {

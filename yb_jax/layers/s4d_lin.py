@@ -5,14 +5,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from yb_jax.layers.base import Mixer
+from yb_jax.errors import require_choice
 from yb_jax.layers.poles import learned_poles
-from yb_jax.ops.arrays import Mask, Tokens, align
+from yb_jax.layers.streaming import StreamingMixer
+from yb_jax.ops.arrays import Mask, Tokens, align, real_count
 from yb_jax.ops.convolution import Filter, make_filter
 from yb_jax.ops.modes import mode_kernel, mode_recurrence
 
 
-class S4DLinMixer(Mixer):
+class S4DLinMixer(StreamingMixer):
     """A diagonal state-space model per channel (Gu et al., 2022), plus a skip term.
 
     `K[l] = 2 Re sum_n C_n (exp(dt A_n) - 1) / A_n exp(l dt A_n)`, with `A_n = -1/2 + i pi n` at
@@ -26,6 +27,8 @@ class S4DLinMixer(Mixer):
             which makes the output many times too large.
         causal: look back only, and allow streaming.
         backend: `auto`, `fft` or `matmul`.
+        poles: `lin`, or `inv` for S4D-Inv's start, which Path-X needs:
+            `A_n = -1/2 + i (N / pi) (N / (2n + 1) - 1)` with `N = 2 num_modes`.
     """
 
     num_modes: int = 32
@@ -36,10 +39,7 @@ class S4DLinMixer(Mixer):
     discretize: bool = True
     causal: bool = False
     backend: str = "auto"
-
-    @property
-    def can_stream(self) -> bool:
-        return self.causal
+    poles: str = "lin"
 
     def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
         length, channels = x.shape[-2:]
@@ -54,19 +54,25 @@ class S4DLinMixer(Mixer):
 
     def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
         weights, log_pole, skip = self._system(x.shape[-1])
-        y, state = mode_recurrence(x, state, weights[0], log_pole)
-        return y.real + align(skip, x) * x, state
+        y, state = mode_recurrence(
+            x, state, weights[0], log_pole, real_count(x, mask), self.backend
+        )
+        return y + align(skip, x) * x, state
 
     @nn.nowrap
     def empty_state(
         self, batch_shape: tuple[int, ...], channels: int, max_length: int | None
     ) -> jax.Array:
-        return jnp.zeros((*batch_shape, channels, self.num_modes), jnp.complex64)
+        return jnp.zeros(
+            (*batch_shape, channels, self.num_modes), jnp.result_type(self.wide_dtype, 1j)
+        )
 
     @nn.compact
     def _system(self, channels: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-        harmonics = np.arange(self.num_modes)
-        poles = learned_poles(self, channels, harmonics, self.min_step, self.max_step)
+        n, size = np.arange(self.num_modes), 2 * self.num_modes
+        frequencies = {"lin": np.pi * n, "inv": size / np.pi * (size / (2 * n + 1) - 1)}
+        require_choice("poles", self.poles, frequencies)
+        poles = learned_poles(self, channels, frequencies[self.poles], self.min_step, self.max_step)
         shape = (2, 1 if self.causal else 2, channels, self.num_modes)
         init = nn.initializers.normal(self.init_scale * 0.5**0.5)
         weights = 2 * jax.lax.complex(*self.weight("weights", init, shape, "filter"))

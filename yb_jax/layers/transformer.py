@@ -1,25 +1,24 @@
 """The self-attention baseline."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_positive
-from yb_jax.layers.base import Mixer
-from yb_jax.ops.arrays import Mask, Tokens
+from yb_jax.layers.streaming import StreamingMixer
+from yb_jax.ops.arrays import Mask, Tokens, align, by_example, real_count, take_tokens
 from yb_jax.ops.softmax_attention import attention, rotary
 
 
 class _Cache(NamedTuple):
     key: jax.Array
     value: jax.Array
-    visible: Mask
-    filled: jax.Array
+    filled: jax.Array  # How many real tokens each example has written.
 
 
-class TransformerMixer(Mixer):
+class TransformerMixer(StreamingMixer):
     """Multi-head softmax self-attention (Vaswani et al., 2017).
 
     Its streaming state is a cache of `max_length` keys and values. Streaming past that raises,
@@ -35,24 +34,23 @@ class TransformerMixer(Mixer):
     rotary: bool = True
     causal: bool = False
 
-    @property
-    def can_stream(self) -> bool:
-        return self.causal
-
     def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
         return self._attend(x, mask, None)[0]
 
     def mix_chunk(
         self, x: Tokens, state: _Cache, mask: Mask | None
     ) -> tuple[Tokens, _Cache | None]:
-        capacity = state.key.shape[-2]
-        traced = isinstance(state.filled, jax.core.Tracer)
-        if x.shape[-2] + (0 if traced else int(state.filled)) > capacity:
+        capacity, filled = state.key.shape[-2], state.filled + real_count(x, mask)
+        if not isinstance(filled, jax.core.Tracer) and (filled > capacity).any():
             raise UsageError(
                 f"The cache holds {capacity} tokens. Give init_state a larger max_length."
             )
         y, cache = self._attend(x, mask, state)
-        return jnp.where(state.filled + x.shape[-2] > capacity, jnp.nan, y), cache
+        return jnp.where(by_example(filled, y) > capacity, jnp.nan, y), cache
+
+    @nn.nowrap
+    def capacity(self, state: Any) -> int:
+        return state.key.shape[-2] if isinstance(state, _Cache) else 1
 
     @nn.nowrap
     def empty_state(
@@ -61,9 +59,8 @@ class TransformerMixer(Mixer):
         if max_length is None:
             raise UsageError("Attention keeps every past token: give init_state a max_length.")
         shape = (*batch_shape, self.num_heads, max_length, self._head_size(channels))
-        visible = jnp.zeros((*batch_shape, max_length), bool)
-        key, value = jnp.zeros(shape, jnp.float32), jnp.zeros(shape, jnp.float32)
-        return _Cache(key, value, visible, jnp.zeros((), jnp.int32))
+        key, value = jnp.zeros(shape, self.wide_dtype), jnp.zeros(shape, self.wide_dtype)
+        return _Cache(key, value, jnp.zeros(batch_shape, jnp.int32))
 
     @nn.nowrap
     def _head_size(self, channels: int) -> int:
@@ -85,18 +82,23 @@ class TransformerMixer(Mixer):
         query, key, value = (
             project(name, x).reshape(split).swapaxes(-2, -3) for name in ("query", "key", "value")
         )
-        start = 0 if cache is None else cache.filled
+        start: Any = 0 if cache is None else cache.filled
         if self.rotary:
             query, key = rotary(query, start), rotary(key, start)
         if cache is not None:
-            write = jax.lax.dynamic_update_slice_in_dim
-            visible = jnp.ones((*batch, length), bool) if mask is None else mask
-            cache = _Cache(
-                write(cache.key, key.astype(cache.key.dtype), start, axis=-2),
-                write(cache.value, value.astype(cache.value.dtype), start, axis=-2),
-                write(cache.visible, visible, start, axis=-1),
-                cache.filled + length,
-            )
-            key, value, mask = cache.key.astype(x.dtype), cache.value.astype(x.dtype), cache.visible
+            filled = start + real_count(x, mask)
+            cache = _Cache(_write(cache.key, key, start), _write(cache.value, value, start), filled)
+            key, value = cache.key.astype(x.dtype), cache.value.astype(x.dtype)
+            mask = align(jnp.arange(key.shape[-2]), filled[..., None]) < filled[..., None]
         mixed = attention(query, key, value, mask, self.causal, start)
         return project("out", mixed.swapaxes(-2, -3).reshape(x.shape)), cache
+
+
+def _write(cache: jax.Array, rows: jax.Array, start: jax.Array) -> jax.Array:
+    """Puts each example's `rows` at its own `start`. What lies beyond them is never attended to."""
+    offset = align(jnp.arange(cache.shape[-2]), cache[..., 0]) - start[..., None, None]
+    written = (offset >= 0) & (offset < rows.shape[-2])
+    if rows.shape[-2] > 1:
+        source = jnp.clip(offset, 0, rows.shape[-2] - 1) + jnp.zeros_like(rows[..., :1, 0], int)
+        rows = take_tokens(rows, source)
+    return jnp.where(written[..., None], rows.astype(cache.dtype), cache)

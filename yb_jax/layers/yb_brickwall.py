@@ -7,6 +7,7 @@ import flax.linen as nn
 from yb_jax.errors import require_positive
 from yb_jax.layers import initializers
 from yb_jax.layers.base import Mixer
+from yb_jax.layers.guarantees import Guarantee
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.bricks import brickwall
 
@@ -24,6 +25,10 @@ class YBBrickwallMixer(Mixer):
     num_layers: int = 8
     init_angle: float = math.pi / 4
     init_scale: float = 0.3
+
+    @property
+    def guarantees(self) -> Guarantee:
+        return Guarantee.ORTHOGONAL
 
     @nn.compact
     def mix(self, x: Tokens, mask: Mask | None) -> Tokens:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 
 from yb_jax.errors import require_positive
 from yb_jax.layers import initializers
-from yb_jax.layers.base import Mixer
+from yb_jax.layers.guarantees import Guarantee
+from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens
-from yb_jax.ops.sweeps import Sweeps, chunk_monodromy, sweep
+from yb_jax.ops.sweeps import CHUNK, Sweeps, chunk_monodromy, sweep, sweep_reference
 
 
-class YBCausalMixer(Mixer):
+class YBCausalMixer(StreamingMixer):
     """A cascade of causal all-pass sweeps: lossless counting the final state, and commuting.
 
     Attributes:
@@ -29,24 +30,24 @@ class YBCausalMixer(Mixer):
     resonant: bool = False
 
     @property
-    def can_stream(self) -> bool:
-        return True
+    def guarantees(self) -> Guarantee:
+        return super().guarantees | Guarantee.LOSSLESS
 
-    def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
-        *batch, _, channels = x.shape
-        state = jnp.zeros_like(x[..., :1, :]) + self.empty_state(tuple(batch), channels, None)
-        return self.mix_chunk(x, state, mask)[0]
+    def remainder(self, x: Tokens) -> jax.Array:
+        return self.stream(x, self.start(x))[1]
 
     def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
         sweeps = self._sweeps(x.shape[-1])
-        return sweep(x, state, sweeps, self.once_per_step(lambda: chunk_monodromy(sweeps)))
+        if x.shape[-2] < CHUNK:
+            return sweep_reference(x, state, sweeps, mask)
+        return sweep(x, state, sweeps, self.once_per_step(lambda: chunk_monodromy(sweeps)), mask)
 
     @nn.nowrap
     def empty_state(
         self, batch_shape: tuple[int, ...], channels: int, max_length: int | None
     ) -> jax.Array:
         size = self.num_sweeps * (2 if self.resonant else 1)
-        return jnp.zeros((*batch_shape, size, channels), jnp.float32)
+        return jnp.zeros((*batch_shape, size, channels), self.wide_dtype)
 
     @nn.compact
     def _sweeps(self, channels: int) -> Sweeps:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.layers.base import FlowMixer
+from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.poles import learned_poles
 from yb_jax.ops.flows import Generator, spectral_generator
 from yb_jax.ops.parameterizations import pole_phase
@@ -37,11 +38,15 @@ class YBMultiscaleMixer(FlowMixer):
     learn_magnitude: bool = False
     backend: str = "auto"
 
+    @property
+    def guarantees(self) -> Guarantee:
+        return Guarantee.FLOW if self.learn_magnitude else super().guarantees
+
     @nn.compact
     def generator(self, length: int, channels: int) -> Generator:
         pairs, fields = channels // 2, (channels + 1) // 2
         harmonics = np.arange(self.num_modes) - self.num_modes // 2
-        poles = learned_poles(self, fields, harmonics, self.min_step, self.max_step)
+        poles = learned_poles(self, fields, np.pi * harmonics, self.min_step, self.max_step)
         shape = (2, fields, self.num_modes)
 
         def response(name: str, scale: float) -> tuple[jax.Array, jax.Array]:

@@ -7,62 +7,142 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from yb_jax.errors import require_choice
+from yb_jax.errors import UsageError, require_choice
+from yb_jax.layers.base import checked_mask
+from yb_jax.models.norms import apply_norm
 from yb_jax.ops.arrays import Mask, Tokens, align
-from yb_jax.ops.cpu import per_token
-from yb_jax.ops.pointwise import affine, dropout, fold_seeds, normalize
+from yb_jax.ops.pointwise import dropout, fold_seeds
 
-GATES = ("none", "gain", "silu")
-
-
-class Norm(nn.Module):
-    """Layer normalisation, with `nn.LayerNorm`'s parameters and a cheaper derivative."""
-
-    @nn.compact
-    def __call__(self, x: jax.Array) -> jax.Array:
-        scale = self.param("scale", nn.initializers.ones, x.shape[-1:], jnp.float32)
-        bias = self.param("bias", nn.initializers.zeros, x.shape[-1:], jnp.float32)
-        return per_token(lambda h: affine(normalize(h), scale, bias).astype(x.dtype), x)
+GATES = ("none", "gain", "silu", "glu", "half_glu", "half_glu_raw")
 
 
 class Block(nn.Module):
-    """`x += mixer(LN(x)); x += MLP(LN(x))`, with dropout after the GELU and on both branches.
+    """`x += mixer(norm(x)); x += MLP(norm(x))`, with dropout after a GELU and on both branches.
+
+    Dropout is on when the call has `seeds`, one uint32 an example, or Flax's `dropout` key.
 
     Attributes:
         mixer: builds the mixer when called with `name=`: a class, or a `functools.partial`.
-        mlp_ratio: the MLP's width over the block's.
-        dropout: the rate, used when `seeds` are given.
-        gate: what multiplies the mixer's output: `none`, a learned `gain` per channel, or
-            `silu` of a projection of its input.
+        mlp_ratio: the MLP's width over the block's. With 0 there is no MLP.
+        dropout: the rate.
+        gate: what follows the mixer's output `y`, where `g = GELU(y)`: `none`; a learned `gain`
+            for each channel; `silu` of a projection of the mixer's input, as a factor; S4's `glu`,
+            `(W g) sigmoid(V g)`; S5's `half_glu`, `g sigmoid(V g)`; or S5's `half_glu_raw`,
+            `y sigmoid(V g)`.
+        norm: `layer` or `batch`.
+        post_norm: normalise after each residual sum, instead of before each branch.
+        tie_dropout: drop a channel at all of an example's tokens, or at none.
+        axis_name: for batch norm, the axis of `shard_map` over which the batch is split.
     """
 
     mixer: Callable[..., Any]
     mlp_ratio: int = 2
     dropout: float = 0.0
     gate: str = "none"
+    norm: str = "layer"
+    post_norm: bool = False
+    tie_dropout: bool = False
+    axis_name: str | None = None
 
-    @nn.compact
     def __call__(
         self, x: Tokens, mask: Mask | None = None, seeds: jax.Array | None = None
     ) -> Tokens:
+        return self._run(x, mask, seeds, None)[0]
+
+    @nn.nowrap
+    def init_state(
+        self, batch_shape: tuple[int, ...], channels: int, max_length: int | None = None
+    ) -> Any:
+        """The mixer's state before the first token; the rest of a block needs none."""
+        return _streaming(unbound(self.mixer)).init_state(batch_shape, channels, max_length)
+
+    def stream(
+        self, x: Tokens, state: Any, mask: Mask | None = None, seeds: jax.Array | None = None
+    ) -> tuple[Tokens, Any]:
+        """Continues from `state` over a chunk of any length; returns its output and the state."""
+        return self._run(x, mask, seeds, lambda mixer, h: mixer.stream(h, state, mask))
+
+    def step(self, token: jax.Array, state: Any, mask: Any = None) -> tuple[jax.Array, Any]:
+        """`stream` for one token `(..., channels)`. Where `mask` is false, the state stays."""
+
+        def advance(mixer: Any, h: Tokens) -> tuple[Tokens, Any]:
+            y, later = mixer.step(h[..., 0, :], state, mask)
+            return y[..., None, :], later
+
+        y, state = self._run(token[..., None, :], None, None, advance)
+        return y[..., 0, :], state
+
+    @nn.compact
+    def _run(
+        self,
+        x: Tokens,
+        mask: Mask | None,
+        seeds: jax.Array | None,
+        advance: Callable[[Any, Tokens], tuple[Tokens, Any]] | None,
+    ) -> tuple[Tokens, Any]:
         require_choice("gate", self.gate, GATES)
-        width = x.shape[-1]
+        width, state = x.shape[-1], None
+        seeds = dropout_seeds(self, seeds, len(x)) if self.dropout else None
 
         def drop(h: Tokens, site: int) -> Tokens:
-            if seeds is None or not self.dropout:
+            if seeds is None:
                 return h
-            return dropout(h, fold_seeds(seeds, site), self.dropout)
+            return dropout(h, fold_seeds(seeds, site), self.dropout, self.tie_dropout)
 
         def dense(features: int, name: str, h: Tokens) -> Tokens:
             return nn.Dense(features, dtype=x.dtype, name=name)(h)
 
-        normed = Norm(name="mixer_norm")(x)
-        mixed = self.mixer(name="mixer")(normed, mask=mask)
-        if self.gate == "gain":
-            mixed *= align(self.param("gain", nn.initializers.ones, (width,)), x)
-        elif self.gate == "silu":
-            mixed *= nn.silu(dense(width, "gate", normed))
-        x += drop(mixed.astype(x.dtype), 0)
+        def norm(name: str, h: Tokens, wanted: bool) -> Tokens:
+            real = checked_mask(h, mask) if self.norm == "batch" else None
+            return apply_norm(self.norm, name, h, real, self.axis_name) if wanted else h
 
-        hidden = dense(self.mlp_ratio * width, "mlp_in", Norm(name="mlp_norm")(x))
-        return x + drop(dense(width, "mlp_out", drop(nn.gelu(hidden), 1)), 2)
+        h, mixer = norm("mixer_norm", x, not self.post_norm), self.mixer(name="mixer")
+        if advance is None:
+            y = mixer(h, mask=mask)
+        else:
+            y, state = advance(_streaming(mixer), h)
+        if self.gate == "gain":
+            y *= align(self.param("gain", nn.initializers.ones, (width,)), x)
+        elif self.gate == "silu":
+            y *= nn.silu(dense(width, "gate", h))
+        elif self.gate == "glu":
+            y = nn.glu(dense(2 * width, "gate", drop(nn.gelu(y), 3)))
+        elif self.gate != "none":
+            g = drop(nn.gelu(y), 3)
+            y = (g if self.gate == "half_glu" else y) * nn.sigmoid(dense(width, "gate", g))
+        x = norm("mixer_norm", x + drop(y.astype(x.dtype), 0), self.post_norm)
+
+        if self.mlp_ratio:
+            h = dense(self.mlp_ratio * width, "mlp_in", norm("mlp_norm", x, not self.post_norm))
+            y = dense(width, "mlp_out", drop(nn.gelu(h), 1))
+            x = norm("mlp_norm", x + drop(y, 2), self.post_norm)
+        return x, state
+
+
+def dropout_seeds(module: nn.Module, seeds: jax.Array | None, count: int) -> jax.Array | None:
+    """The seeds that were given, or else ones drawn from Flax's `dropout` key, if there is one."""
+    if seeds is None and module.has_rng("dropout"):
+        return jax.random.bits(module.make_rng("dropout"), (count,), jnp.uint32)
+    return seeds
+
+
+def unbound(mixer: Callable[..., Any]) -> Any:
+    """What a block's `mixer` builds, without joining any module that is being built now."""
+    return _Builder(mixer, parent=None).apply({})
+
+
+class _Builder(nn.Module):
+    mixer: Callable[..., Any]
+
+    @nn.compact
+    def __call__(self) -> Any:
+        return self.mixer(name="mixer").clone()
+
+
+def _streaming(mixer: Any) -> Any:
+    if not hasattr(mixer, "stream"):
+        raise UsageError(
+            f"{type(mixer).__name__} cannot stream. Subclass yb_jax.layers.Mixer, and implement"
+            " can_stream, empty_state and mix_chunk."
+        )
+    return mixer

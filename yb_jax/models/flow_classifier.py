@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from yb_jax.errors import UsageError
 from yb_jax.layers.base import FlowMixer, checked_mask, masked
 from yb_jax.models.heads import MLPHead
+from yb_jax.models.tokens import embed_tokens
 from yb_jax.ops.arrays import Mask, Scalar, Tokens
 from yb_jax.ops.flows import Generator
 
@@ -94,7 +95,10 @@ class FlowClassifier(nn.Module):
 
     def start(self, inputs: jax.Array, mask: Mask | None = None) -> FlowState:
         """The state at budget 0."""
-        x = self.embed(masked(inputs, mask) if self.vocab_size is None else inputs)
+        if isinstance(self.embed, nn.Embed):
+            x = embed_tokens(self.embed, inputs, mask)
+        else:
+            x = self.embed(masked(inputs, mask))
         mask = checked_mask(x, mask)
         if not -x.shape[-2] <= self.position < x.shape[-2]:
             raise UsageError(f"position={self.position} lies outside the {x.shape[-2]} tokens.")

@@ -1,7 +1,8 @@
-"""The classifier that every mixer is compared in."""
+"""What surrounds the mixers, the same for each of them."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import flax.linen as nn
 import jax
@@ -11,36 +12,40 @@ import numpy as np
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import masked
 from yb_jax.layers.groups import grouped_name
-from yb_jax.models.block import Block, Norm
+from yb_jax.models.block import Block
+from yb_jax.models.norms import apply_norm
+from yb_jax.models.tokens import embed_tokens
 from yb_jax.ops.arrays import Mask, Tokens, widen
 from yb_jax.ops.cpu import over_batch
 from yb_jax.ops.pointwise import fold_seeds
 
-POOLS = ("mean", "max")
 POSITIONS = ("table", "waves")
 _OCTAVES = 10
 
 
-class SequenceClassifier(nn.Module):
-    """Embedding, positions, pre-norm blocks, a final norm, pooling and a linear head.
+def _keyword(default: Any) -> Any:
+    return dataclasses.field(default=default, kw_only=True)
+
+
+class Scaffold(nn.Module):
+    """An embedding, positions, residual blocks and a final norm. Subclasses add the head.
 
     Attributes:
-        mixer: builds one block's mixer; see `Block`.
+        mixer: builds a block's mixer; see `Block`. A tuple of them makes a hybrid, whose blocks
+            take them in turn.
         num_classes: the number of logits.
         vocab_size: for token inputs `(batch, length)`. None takes `(batch, length, features)`.
         width, depth: channels and blocks.
-        mlp_ratio, dropout, gate: see `Block`.
+        mlp_ratio, dropout, gate, norm, post_norm, tie_dropout, axis_name: see `Block`. With
+            `post_norm` there is no final norm.
         position_scale: the initial deviation of learned positions. With 0 there are none.
         positions: a `table` with a vector for each position, which fixes the length, or a
             learned mix of `waves` of 1/2, 1, 2, ... 256 cycles over the sequence.
-        pool: `mean` or `max` over the real tokens.
-        paired: inputs are `(batch, 2, length)`. One encoder reads both sequences, and an MLP
-            classifies `[a, b, a - b, a * b]`.
         dtype: the dtype of activations. Parameters and logits are float32.
         remat: recompute each block in the backward pass, to save memory.
     """
 
-    mixer: Callable[..., Any]
+    mixer: Callable[..., Any] | tuple[Callable[..., Any], ...]
     num_classes: int
     vocab_size: int | None = None
     width: int = 64
@@ -50,34 +55,44 @@ class SequenceClassifier(nn.Module):
     gate: str = "none"
     position_scale: float = 0.0
     positions: str = "table"
-    pool: str = "mean"
-    paired: bool = False
-    dtype: Any = jnp.float32
-    remat: bool = False
+    norm: str = _keyword("layer")
+    post_norm: bool = _keyword(False)
+    tie_dropout: bool = _keyword(False)
+    axis_name: str | None = _keyword(None)
+    if TYPE_CHECKING:  # Subclasses declare these, each at its own place among their arguments.
+        dtype: Any = _keyword(jnp.float32)
+        remat: bool = _keyword(False)
 
-    @nn.compact
-    def __call__(
-        self, inputs: jax.Array, mask: Mask | None = None, seeds: jax.Array | None = None
-    ) -> jax.Array:
-        """Returns logits. `seeds`, one uint32 an example, switches dropout on."""
-        if self.paired:
-            inputs = inputs.reshape(-1, *inputs.shape[2:])
-            mask = None if mask is None else mask.reshape(-1, mask.shape[-1])
-            if seeds is not None:
-                seeds = jnp.stack([seeds, fold_seeds(seeds, self.depth)], axis=1).ravel()
+    @nn.nowrap
+    def _encode(self, inputs: jax.Array, mask: Mask | None, seeds: jax.Array | None) -> Tokens:
         x = self._embed(inputs, mask)
-        block = nn.remat(Block) if self.remat else Block
         for index in range(self.depth):
-            layer = block(
-                self.mixer, self.mlp_ratio, self.dropout, self.gate, name=f"block_{index}"
-            )
-            x = layer(x, mask, None if seeds is None else fold_seeds(seeds, index))
-        pooled = self._pool(widen(Norm(name="final_norm")(x)), mask)
-        if self.paired:
-            a, b = pooled[0::2], pooled[1::2]
-            features = jnp.concatenate([a, b, a - b, a * b], axis=-1)
-            pooled = nn.gelu(nn.Dense(self.width, name="compare")(features))
-        return nn.Dense(self.num_classes, name="head")(pooled)
+            block = self._block(index, nn.remat(Block) if self.remat else Block)
+            x = block(x, mask, None if seeds is None else fold_seeds(seeds, index))
+        return self._final_norm(x, mask)
+
+    @nn.nowrap
+    def _block(self, index: int, kind: Any = Block, **placement: Any) -> Block:
+        mixers = self.mixer if isinstance(self.mixer, tuple) else (self.mixer,)
+        require_enough_blocks(len(mixers), self.depth)
+        return kind(
+            mixers[index % len(mixers)],
+            self.mlp_ratio,
+            self.dropout,
+            self.gate,
+            self.norm,
+            self.post_norm,
+            self.tie_dropout,
+            self.axis_name,
+            name=f"block_{index}",
+            **placement,
+        )
+
+    @nn.nowrap
+    def _final_norm(self, x: Tokens, mask: Mask | None) -> Tokens:
+        if not self.post_norm:
+            x = apply_norm(self.norm, "final_norm", x, mask, self.axis_name)
+        return widen(x)
 
     @nn.nowrap
     def _embed(self, inputs: jax.Array, mask: Mask | None) -> Tokens:
@@ -86,10 +101,8 @@ class SequenceClassifier(nn.Module):
             # With one feature and no bias, the first norm would keep only the feature's sign.
             x = nn.Dense(self.width, bias_init=normal(1.0), name="embed")(masked(inputs, mask))
         else:
-            tokens = inputs if mask is None else jnp.where(mask, inputs, 0)
-            x = nn.Embed(self.vocab_size, self.width, embedding_init=normal(1.0), name="embed")(
-                tokens
-            )
+            table = nn.Embed(self.vocab_size, self.width, embedding_init=normal(1.0), name="embed")
+            x = embed_tokens(table, inputs, mask)
         if self.position_scale:
             x += over_batch(self._positions(x.shape[-2]), x)
         return x.astype(self.dtype)
@@ -114,15 +127,10 @@ class SequenceClassifier(nn.Module):
             )
         return self.param(name, normal(self.position_scale), (length, self.width), jnp.float32)
 
-    @nn.nowrap
-    def _pool(self, x: Tokens, mask: Mask | None) -> jax.Array:
-        require_choice("pool", self.pool, POOLS)
-        if self.pool == "max":
-            # The derivative of `max` looks for equal values, and is NaN if XLA recomputes `x`
-            # with other rounding. Choosing by index is safe.
-            candidates = x if mask is None else jnp.where(mask[..., None], x, -jnp.inf)
-            chosen = candidates.argmax(-2, keepdims=True)
-            return jnp.take_along_axis(masked(x, mask), chosen, axis=-2)[..., 0, :]
-        if mask is None:
-            return x.mean(-2)
-        return masked(x, mask).sum(-2) / jnp.maximum(mask.sum(-1, keepdims=True), 1)
+
+def require_enough_blocks(mixers: int, depth: int) -> None:
+    if mixers > depth:
+        raise UsageError(
+            f"A hybrid of {mixers} mixers needs {mixers} blocks, and the depth is {depth}."
+            " Raise the depth, or drop a mixer."
+        )

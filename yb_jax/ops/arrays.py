@@ -30,6 +30,21 @@ def align(x: jax.Array, like: jax.Array) -> jax.Array:
     return jax.lax.broadcast_to_rank(x, like.ndim)
 
 
+def by_example(x: jax.Array, like: jax.Array) -> jax.Array:
+    """Gives `x`, which has batch axes alone, trailing axes of size one up to the rank of `like`."""
+    return jnp.expand_dims(x, tuple(range(x.ndim, like.ndim)))
+
+
+def take_tokens(x: Tokens, positions: jax.Array) -> Tokens:
+    """Each example's tokens at its own `positions`, which are `(..., count)` and in range."""
+    return jnp.take_along_axis(x, positions[..., None], axis=-2, mode="promise_in_bounds")
+
+
+def real_count(x: Tokens, mask: Mask | None) -> jax.Array:
+    """How many real tokens each example has."""
+    return jnp.full_like(x[..., 0, 0], x.shape[-2], int) if mask is None else mask.sum(-1)
+
+
 def matmul(*factors: jax.Array) -> jax.Array:
     """The product of matrices, at full precision on every platform."""
     product = factors[0]

@@ -6,16 +6,30 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from yb_jax.ops.arrays import EXACT, PerMode, Tokens, accumulated_angle, align, widen
+from yb_jax.ops.arrays import (
+    EXACT,
+    PerMode,
+    Tokens,
+    accumulated_angle,
+    align,
+    by_example,
+    take_tokens,
+    widen,
+)
+from yb_jax.ops.convolution import long_convolution
 
 
-def powers(log_pole: jax.Array, exponents: jax.Array) -> jax.Array:
-    """`exp(log_pole * exponents)` for whole exponents, on a new last axis."""
-    log_pole = log_pole[..., None]
-    count = align(exponents.astype(log_pole.real.dtype), log_pole)
+def power(log_pole: jax.Array, count: jax.Array) -> jax.Array:
+    """`exp(log_pole * count)` for whole counts of the same rank."""
+    count = count.astype(log_pole.real.dtype)
     size = jnp.exp(log_pole.real * count)
     angle = accumulated_angle(log_pole.imag / (2 * jnp.pi), count)
     return jax.lax.complex(size * jnp.cos(angle), size * jnp.sin(angle))
+
+
+def powers(log_pole: jax.Array, exponents: jax.Array) -> jax.Array:
+    """`power` for each of the exponents, on a new last axis."""
+    return power(log_pole[..., None], align(exponents, log_pole[..., None]))
 
 
 def mode_kernel(weights: jax.Array, log_pole: PerMode, length: int) -> jax.Array:
@@ -55,26 +69,42 @@ def zero_order_hold(pole: PerMode, step: jax.Array) -> Discretised:
 
 
 def mode_recurrence(
-    x: Tokens, state: jax.Array, weights: PerMode, log_pole: PerMode
+    x: Tokens, state: jax.Array, weights: PerMode, log_pole: PerMode, count: jax.Array, backend: str
 ) -> tuple[Tokens, jax.Array]:
-    """The causal convolution with `mode_kernel`, token by token, with its imaginary part kept.
+    """`h = exp(log_pole) h + x` from a carried state, in about the memory of a convolution.
 
     Args:
-        x: real or complex input.
+        x: the input, which is zero after each example's first `count` tokens.
         state: complex `(..., channels, modes)`.
         weights: each mode's share of the output.
-        log_pole: `h = exp(log_pole) h + x`.
+        log_pole: the modes.
+        count: `(...)`.
+        backend: one of `dft.BACKENDS`.
 
     Returns:
-        `sum_n weights h` at each token, and the state after the last.
+        `Re sum_n weights h` at each token, and the state after `count` tokens.
     """
-    pole = powers(log_pole, jnp.ones(1))[..., 0]
+    x, length = widen(x), x.shape[-2]
+    decayed = power(align(log_pole, state), by_example(count, state)) * state
+    if length == 1:
+        state = decayed + x[..., 0, :, None]
+        return (align(weights, state) * state).real.sum(-1)[..., None, :], state
+    driven = long_convolution(x, mode_kernel(weights, log_pole, length), backend=backend)
+    ringing = mode_kernel(align(weights * jnp.exp(log_pole), state) * state, log_pole, length)
+    ages = align(jnp.arange(length), count[..., None])
+    newest_first = take_tokens(x, (count[..., None] - 1 - ages) % length)
+    return driven + ringing, decayed + _mode_sums(newest_first, log_pole)
 
-    def advance(h: jax.Array, token: jax.Array) -> tuple[jax.Array, jax.Array]:
-        h = align(pole, h) * h + token[..., None]
-        return h, (align(weights, h) * h).sum(-1)
 
-    x = widen(x)
-    state = state.astype(jnp.result_type(state, pole, x))
-    state, y = jax.lax.scan(advance, state, jnp.moveaxis(x, -2, 0))
-    return jnp.moveaxis(y, 0, -2), state
+def _mode_sums(x: Tokens, log_pole: PerMode) -> jax.Array:
+    """`sum_l x[..., l, c] exp(l log_pole[c, n])`, factored as in `mode_kernel`."""
+    *batch, length, channels = x.shape
+    block = math.isqrt(length - 1) + 1
+    x = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -length % block), (0, 0)])
+    blocks, fine = x.reshape(*batch, -1, block, channels), powers(log_pole, jnp.arange(block))
+    real, imag = (
+        jnp.einsum("...ijc,cnj->...cni", blocks, part, precision=EXACT)
+        for part in (fine.real, fine.imag)
+    )
+    coarse = powers(log_pole, jnp.arange(0, length, block))
+    return (jax.lax.complex(real, imag) * align(coarse, real)).sum(-1)

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from yb_jax.ops.arrays import Matrix, PerFrequency, PerMode, matmul, widen
+from yb_jax.ops.arrays import Matrix, PerFrequency, PerMode, accumulated_angle, matmul, widen
 from yb_jax.ops.exponential import require_square
-from yb_jax.ops.modes import mode_kernel, powers
+from yb_jax.ops.modes import mode_kernel
 
 
 def harmonic_phase(sine: jax.Array, cosine: jax.Array, length: int) -> PerFrequency:
@@ -35,7 +35,9 @@ def pole_phase(
     The sum is the transform of a kernel without end. Dividing by `1 - pole**length` wraps that
     kernel onto the ring, so every length samples the same function of `f = m / length`.
     """
-    wrapped = 2 * weights / (1 - powers(log_pole, jnp.array([length]))[..., 0])
+    turn = accumulated_angle(log_pole.imag / (2 * jnp.pi), jnp.asarray(length, log_pole.real.dtype))
+    # `1 - pole**length` would round to zero for a pole near the unit circle.
+    wrapped = -2 * weights / jnp.expm1(jax.lax.complex(length * log_pole.real, turn))
     parts = mode_kernel(jnp.stack([wrapped, -1j * wrapped]), log_pole, length)
     of_real, of_imag = jnp.fft.rfft(parts, axis=1)
     return -of_imag.imag, of_real.real

@@ -9,7 +9,7 @@ import numpy as np
 
 from yb_jax.ops.arrays import align, widen
 
-_EPSILON = 1e-5
+EPSILON = 1e-5
 
 
 def normalize_reference(x: jax.Array) -> jax.Array:
@@ -32,7 +32,7 @@ def _normalize_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 def _moments(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     centred = widen(x) - widen(x).mean(-1, keepdims=True)
-    scale = jax.lax.rsqrt(jnp.square(centred).mean(-1, keepdims=True) + _EPSILON)
+    scale = jax.lax.rsqrt(jnp.square(centred).mean(-1, keepdims=True) + EPSILON)
     return centred * scale, scale
 
 
@@ -41,7 +41,7 @@ def affine(x: jax.Array, scale: jax.Array, bias: jax.Array) -> jax.Array:
     return x * align(scale, x) + align(bias, x)
 
 
-def dropout(x: jax.Array, seeds: jax.Array, rate: float) -> jax.Array:
+def dropout(x: jax.Array, seeds: jax.Array, rate: float, tied: bool = False) -> jax.Array:
     """Inverted dropout whose mask is a hash of each example's seed and each element's index.
 
     Two multiplications an element replace Threefry's twenty rounds. An example's mask does not
@@ -51,8 +51,10 @@ def dropout(x: jax.Array, seeds: jax.Array, rate: float) -> jax.Array:
         x: `(batch, ...)`.
         seeds: uint32 `(batch,)`.
         rate: the probability of dropping an element.
+        tied: drop a channel at all of an example's tokens, or at none.
     """
-    index = jnp.arange(math.prod(x.shape[1:]), dtype=jnp.uint32).reshape(x.shape[1:])
+    shape = x.shape[-1:] if tied else x.shape[1:]
+    index = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     offset = jnp.expand_dims(seeds, tuple(range(1, x.ndim)))
     bits = _scramble(align(index, x) + offset)
     return jnp.where(bits >= np.uint32(rate * 2**32), x * (1 / (1 - rate)), 0)

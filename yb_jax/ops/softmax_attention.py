@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from yb_jax.ops.arrays import Mask, accumulated_angle, align, widen
+from yb_jax.ops.arrays import Mask, accumulated_angle, align, by_example, widen
 from yb_jax.ops.platform import target
 
 _QUERY_BLOCK = 128
@@ -19,11 +19,10 @@ _MASKED = -1e30  # Finite, so that a row with no visible key gives no NaN.
 
 def rotary(x: jax.Array, start: int | jax.Array = 0) -> jax.Array:
     """Turns pairs of features by angles that grow with position, counted from `start`."""
-    length, pairs = x.shape[-2], x.shape[-1] // 2
-    dtype = widen(x).dtype
+    pairs, dtype = x.shape[-1] // 2, widen(x).dtype
     turns = 10_000.0 ** (-jnp.arange(pairs, dtype=dtype) / max(pairs, 1)) / (2 * jnp.pi)
-    angle = accumulated_angle(turns[None, :], (start + jnp.arange(length)).astype(dtype)[:, None])
-    cos, sin = align(jnp.cos(angle), x), align(jnp.sin(angle), x)
+    angle = accumulated_angle(align(turns, x), _positions(start, x).astype(dtype))
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
     a, b, single = x[..., :pairs], x[..., pairs : 2 * pairs], x[..., 2 * pairs :]
     return jnp.concatenate([cos * a - sin * b, sin * a + cos * b, single], -1).astype(x.dtype)
 
@@ -37,7 +36,7 @@ def attention_reference(
     start: int | jax.Array = 0,
 ) -> jax.Array:
     """`attention`, with all the scores at once."""
-    positions = start + jnp.arange(query.shape[-2]) if causal else None
+    positions = _positions(start, query) if causal else None
     scores = _scores(query * query.shape[-1] ** -0.5, key, mask, positions)
     return _weigh(jax.nn.softmax(scores), value).astype(query.dtype)
 
@@ -56,11 +55,11 @@ def attention(
         query, key, value: `(..., heads, length, head_size)`.
         mask: `(..., keys)`, true on the keys that may be seen.
         causal: whether query `i` sees only keys up to `start + i`.
-        start: the position of the first query among the keys.
+        start: the position of the first query among the keys: one number, or one an example.
     """
     if mask is None and query.shape == key.shape and _has_fused_kernel(query):
         return fused_attention(query, key, value, causal, implementation="cudnn")
-    positions = start + jnp.arange(query.shape[-2]) if causal else None
+    positions = _positions(start, query) if causal else None
     out, _ = _blockwise(query * query.shape[-1] ** -0.5, key, value, mask, positions)
     return out.astype(query.dtype)
 
@@ -81,6 +80,11 @@ def _has_fused_kernel(query: jax.Array) -> bool:
     return target().has_fused_attention and query.dtype.itemsize == 2 and regular
 
 
+def _positions(start: int | jax.Array, x: jax.Array) -> jax.Array:
+    """Each token's position, shaped to broadcast against `x`."""
+    return by_example(jnp.asarray(start), x) + align(jnp.arange(x.shape[-2])[:, None], x)
+
+
 def _products(rows: jax.Array, columns: jax.Array) -> jax.Array:
     dtype = widen(columns).dtype
     return jnp.einsum("...ld,...md->...lm", rows, columns, preferred_element_type=dtype)
@@ -97,8 +101,7 @@ def _scores(
     if mask is not None:
         scores = jnp.where(mask[..., None, None, :], scores, _MASKED)
     if positions is not None:
-        visible = jnp.arange(key.shape[-2])[None, :] <= positions[:, None]
-        scores = jnp.where(align(visible, scores), scores, _MASKED)
+        scores = jnp.where(align(jnp.arange(key.shape[-2]), scores) <= positions, scores, _MASKED)
     return scores
 
 
@@ -118,7 +121,7 @@ def _map_blocks(function: Callable[..., Any], positions: jax.Array | None, *rows
         x = jnp.moveaxis(x, 0, -3)
         return x.reshape(*x.shape[:-3], blocks * size, x.shape[-1])[..., :length, :]
 
-    in_blocks = None if positions is None else split(positions[:, None])[..., 0]
+    in_blocks = None if positions is None else split(positions)
     results = jax.lax.map(lambda block: function(*block), (in_blocks, *map(split, rows)))
     return jax.tree.map(join, results)
 

@@ -1,13 +1,13 @@
 """Causal, lossless mixing: auxiliary modes swept along the sequence through the rotation gate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from yb_jax.ops.arrays import EXACT, Matrix, Tokens, align, widen
+from yb_jax.ops.arrays import EXACT, Mask, Matrix, Tokens, align, by_example, take_tokens, widen
 
-_CHUNK = 32
+CHUNK = 32
 
 
 class Sweeps(NamedTuple):
@@ -25,11 +25,17 @@ class Sweeps(NamedTuple):
         return len(self.angle) * (1 if self.resonance is None else 2)
 
 
-def sweep_reference(x: Tokens, state: jax.Array, sweeps: Sweeps) -> tuple[Tokens, jax.Array]:
-    """Runs the cascade token by token from `state`, of shape `(..., state_size, channels)`."""
+def sweep_reference(
+    x: Tokens, state: jax.Array, sweeps: Sweeps, mask: Mask | None = None
+) -> tuple[Tokens, jax.Array]:
+    """Runs the cascade token by token from `state`, of shape `(..., state_size, channels)`.
+
+    Where `mask` is false, the state rests.
+    """
     count = len(sweeps.angle)
 
-    def advance(modes: jax.Array, token: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def advance(modes: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+        token, real = inputs
         carried, hidden = modes[..., :count, :], modes[..., count:, :]
         if sweeps.resonance is not None:
             carried, hidden = _gate(carried, hidden, sweeps.resonance)
@@ -37,54 +43,71 @@ def sweep_reference(x: Tokens, state: jax.Array, sweeps: Sweeps) -> tuple[Tokens
         for index in range(count):
             mode, token = _gate(carried[..., index, :], token, sweeps.angle[index])
             updated.append(mode[..., None, :])
-        return jnp.concatenate([*updated, hidden], axis=-2), token
+        later = jnp.concatenate([*updated, hidden], axis=-2)
+        return later if real is None else jnp.where(by_example(real, modes), later, modes), token
 
     h = widen(x)
-    state, y = jax.lax.scan(advance, state.astype(h.dtype), jnp.moveaxis(h, -2, 0))
+    inputs = jnp.moveaxis(h, -2, 0), None if mask is None else jnp.moveaxis(mask, -1, 0)
+    state, y = jax.lax.scan(advance, state.astype(h.dtype), inputs)
     return jnp.moveaxis(y, 0, -2).astype(x.dtype), state
 
 
 def chunk_monodromy(sweeps: Sweeps) -> Matrix:
     """The orthogonal map from (a chunk of tokens, state) to (its outputs, state), per channel."""
-    size, channels = _CHUNK + sweeps.state_size, sweeps.angle.shape[1]
+    size, channels = CHUNK + sweeps.state_size, sweeps.angle.shape[1]
     basis = jnp.eye(size, dtype=widen(sweeps.angle).dtype)[..., None]
     basis = jnp.broadcast_to(basis, (size, size, channels))
-    images = sweep_reference(basis[:, :_CHUNK], basis[:, _CHUNK:], sweeps)
+    images = sweep_reference(basis[:, :CHUNK], basis[:, CHUNK:], sweeps)
     return jnp.concatenate(images, axis=1).transpose(2, 0, 1)  # (channels, inputs, outputs)
 
 
 def sweep(
-    x: Tokens, state: jax.Array, sweeps: Sweeps, monodromy: Matrix | None = None
+    x: Tokens,
+    state: jax.Array,
+    sweeps: Sweeps,
+    monodromy: Matrix | None = None,
+    mask: Mask | None = None,
 ) -> tuple[Tokens, jax.Array]:
     """`sweep_reference` in parallel: matmuls inside chunks, and a log-depth scan between them.
 
     `|y|^2 + |final state|^2 = |x|^2 + |state|^2`. Unlike a convolution by FFT, not even rounding
     carries anything backwards. `monodromy` is `chunk_monodromy(sweeps)`, if already at hand.
+    `mask` may mark padding at the end; the state returned is then the one before that padding.
     """
     *batch, length, channels = x.shape
-    chunks = length // _CHUNK
+    chunks = length // CHUNK
     if chunks == 0:
-        return sweep_reference(x, state, sweeps)
+        return sweep_reference(x, state, sweeps, mask)
     matrix = chunk_monodromy(sweeps) if monodromy is None else monodromy
-    whole = widen(x[..., : chunks * _CHUNK, :]).reshape(*batch, chunks, _CHUNK, channels)
-    driven = _times(jnp.moveaxis(whole, -1, 0), matrix[:, :_CHUNK])
+    whole = widen(x[..., : chunks * CHUNK, :]).reshape(*batch, chunks, CHUNK, channels)
+    driven = _times(jnp.moveaxis(whole, -1, 0), matrix[:, :CHUNK])
 
     # Entry t starts as what enters the state just before chunk t, and ends as that state.
     initial = jnp.moveaxis(state, -1, 0)[..., None, :].astype(driven.dtype)
-    states = jnp.concatenate([initial, driven[..., _CHUNK:]], axis=-2)
-    carry, reach = matrix[:, _CHUNK:, _CHUNK:], 1
+    states = jnp.concatenate([initial, driven[..., CHUNK:]], axis=-2)
+    carry, reach = matrix[:, CHUNK:, CHUNK:], 1
     while reach <= chunks:
         arriving = _times(states[..., :-reach, :], carry)
         states += jnp.pad(arriving, [(0, 0)] * (states.ndim - 2) + [(reach, 0), (0, 0)])
         carry, reach = _times(carry, carry), 2 * reach
 
-    y = driven[..., :_CHUNK] + _times(states[..., :-1, :], matrix[:, _CHUNK:, :_CHUNK])
-    y = jnp.moveaxis(y, 0, -1).reshape(*batch, chunks * _CHUNK, channels).astype(x.dtype)
-    state = jnp.moveaxis(states[..., -1, :], 0, -1)
-    if chunks * _CHUNK == length:
-        return y, state
-    tail, state = sweep_reference(x[..., chunks * _CHUNK :, :], state, sweeps)
-    return jnp.concatenate([y, tail], axis=-2), state
+    y = driven[..., :CHUNK] + _times(states[..., :-1, :], matrix[:, CHUNK:, :CHUNK])
+    y = jnp.moveaxis(y, 0, -1).reshape(*batch, chunks * CHUNK, channels).astype(x.dtype)
+    states = jnp.moveaxis(states, 0, -1)
+    state = states[..., -1, :, :]
+    if chunks * CHUNK < length:
+        tail, state = sweep_reference(x[..., chunks * CHUNK :, :], state, sweeps)
+        y = jnp.concatenate([y, tail], axis=-2)
+    return y, state if mask is None else _state_after(mask.sum(-1), x, states, sweeps)
+
+
+def _state_after(count: jax.Array, x: Tokens, states: jax.Array, sweeps: Sweeps) -> jax.Array:
+    """Repeats the chunk in which each example ends, from the state in `states` that entered it."""
+    chunk = count // CHUNK
+    state = jnp.take_along_axis(states, by_example(chunk, states), axis=-3)[..., 0, :, :]
+    positions = CHUNK * chunk[..., None] + align(jnp.arange(CHUNK), chunk[..., None])
+    tokens = take_tokens(x, jnp.minimum(positions, x.shape[-2] - 1))
+    return sweep_reference(tokens, state, sweeps, positions < count[..., None])[1]
 
 
 def _gate(a: jax.Array, b: jax.Array, angle: jax.Array) -> tuple[jax.Array, jax.Array]:

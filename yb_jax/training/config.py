@@ -10,7 +10,9 @@ from typing import Any
 from yb_jax.data.config import DataConfig, setting
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.models.block import GATES
-from yb_jax.models.scaffold import POOLS, POSITIONS
+from yb_jax.models.classifier import POOLS
+from yb_jax.models.norms import NORMS
+from yb_jax.models.scaffold import POSITIONS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,15 +21,15 @@ class Config(DataConfig):
 
     task: str = setting("", "A task's name, or a recipe file.")
     preset: str = setting("quick", "The recipe's preset: quick, paper or lra.")
-    mixer: str = setting("yb", "A mixer's name, or your own as MODULE:CLASS or FILE.py:CLASS.")
+    mixer: str = setting("yb", "A mixer's name, a hybrid A+B, or MODULE:CLASS or FILE.py:CLASS.")
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     seed: int = setting(0, "Seeds the parameters, the order of examples and dropout.")
 
     width: int = setting(64, "Channels.")
     depth: int = setting(4, "Blocks.")
-    mlp_ratio: int = setting(2, "The MLP's width over the block's.")
+    mlp_ratio: int = setting(2, "The MLP's width over the block's; 0 for no MLP.")
     dropout: float = setting(0.0, "The dropout rate.")
-    gate: str = setting("none", "What multiplies the mixer's output.", *GATES)
+    gate: str = setting("none", "What follows the mixer's output.", *GATES)
     position_scale: float = setting(0.0, "Initial deviation of learned positions; 0 for none.")
     positions: str = setting("table", "How learned positions are built.", *POSITIONS)
     pool: str = setting("mean", "Pooling over the tokens.", *POOLS)
@@ -51,11 +53,21 @@ class Config(DataConfig):
     checkpoint_seconds: float = setting(300.0, "Seconds between timed checkpoints.", free=True)
     tensorboard: bool = setting(False, "Also write TensorBoard events.", free=True)
 
+    _: dataclasses.KW_ONLY
+    norm: str = setting("layer", "The blocks' normalisation.", *NORMS)
+    post_norm: bool = setting(False, "Normalise after each residual sum, not before each branch.")
+    tie_dropout: bool = setting(False, "Drop a channel at all of an example's tokens or at none.")
+    trial: bool = setting(False, "Score on validation data alone, and never on the test set.")
+
+    # What `make_config` took from recipes and defaults, spelled as in `settings`. Where a stored
+    # run differs in one of these, the recipe has changed and the stored run's value is used.
+    inherited: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)
+
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
+        for field in FIELDS.values():
             object.__setattr__(self, field.name, _typed(field, getattr(self, field.name)))
         super().__post_init__()
-        positive = ("width", "depth", "mlp_ratio", "batch_size", "epochs", "learning_rate")
+        positive = ("width", "depth", "batch_size", "epochs", "learning_rate")
         require_positive(**{name: getattr(self, name) for name in (*positive, "filter_factor")})
         for name, limit in (("dropout", 1), ("warmup", 1), ("label_smoothing", 1), ("seed", 2**31)):
             if getattr(self, name) >= limit:
@@ -63,14 +75,39 @@ class Config(DataConfig):
 
     def identity(self) -> dict[str, Any]:
         """The fields that decide the result, as JSON would return them."""
-        fields = [f.name for f in dataclasses.fields(self) if not f.metadata.get("free")]
+        fields = [name for name, field in FIELDS.items() if not field.metadata.get("free")]
         return json.loads(json.dumps({name: getattr(self, name) for name in fields}))
+
+    def settings(self) -> dict[str, Any]:
+        """`identity` with each of the mixer's options on its own, as `options.NAME`."""
+        return flat_settings(self.identity())
+
+    def given(self) -> list[str]:
+        """The names of the settings that the user chose."""
+        settings = self.settings().items()
+        return [k for k, v in settings if k not in self.inherited or self.inherited[k] != v]
+
+    def with_settings(self, changes: dict[str, Any]) -> "Config":
+        """A copy with changes spelled as in `settings`, which count as the user's."""
+        options = {k.removeprefix(OPTION): v for k, v in changes.items() if k.startswith(OPTION)}
+        return dataclasses.replace(
+            self,
+            **{k: v for k, v in changes.items() if not k.startswith(OPTION)},
+            options={**self.options, **options},
+            inherited={k: v for k, v in self.inherited.items() if k not in changes},
+        )
 
     def total_steps(self, train_size: int) -> int:
         return self.steps or math.ceil(self.epochs * train_size / self.batch_size)
 
 
-FIELDS = {field.name: field for field in dataclasses.fields(Config)}
+FIELDS = {field.name: field for field in dataclasses.fields(Config) if field.name != "inherited"}
+OPTION = "options."
+
+
+def flat_settings(values: dict[str, Any]) -> dict[str, Any]:
+    options = {OPTION + name: value for name, value in values.get("options", {}).items()}
+    return {name: value for name, value in values.items() if name != "options"} | options
 
 
 def unknown_name(kind: str, name: str, valid: list[str], prefix: str = "") -> UsageError:

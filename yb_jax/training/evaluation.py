@@ -1,21 +1,23 @@
 """A finished run on files and at other lengths: `yb-jax eval` and `yb-jax predict`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from yb_jax.console import say
-from yb_jax.data import load_dataset
+from yb_jax.data import load_dataset, running_text
 from yb_jax.data.config import ReadOptions
+from yb_jax.data.dataset import Examples
 from yb_jax.data.own import read_records
 from yb_jax.data.own.records import Record, listing
+from yb_jax.data.source import LANGUAGE, PER_TOKEN, pack
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.escaping import csv_text
 from yb_jax.files import write_text
-from yb_jax.training.comparison.plots import plot_lengths
+from yb_jax.training.comparison.plots import LengthCurve, plot_lengths
 from yb_jax.training.mixers import short_name
 from yb_jax.training.objectives.base import Score
 from yb_jax.training.run import Run
@@ -30,15 +32,21 @@ def evaluate(
     """
     resized = length not in (0, run.preprocessing.layout.length)
     run = run.at_length(length) if resized else run
+    objective = run.preprocessing.layout.objective
     if not data:
-        dataset = load_dataset(
-            dataclasses.replace(run.config, data_dir=data_dir or run.config.data_dir)
-        )
+        config = dataclasses.replace(run.config, data_dir=data_dir or run.config.data_dir)
+        if resized and objective == PER_TOKEN:  # Each split is generated from a seed of its own.
+            config = dataclasses.replace(config, train_size=1, val_size=1)
+        dataset = load_dataset(config)
         if not resized and dataset.fingerprint != run.fingerprint:
             raise UsageError(
                 "The data is not what this run was trained on. To score other data, use --data."
             )
         return run.score(dataclasses.replace(dataset.test, preprocessing=run.preprocessing))
+    if objective == LANGUAGE:
+        return run.score(_windows(run, Path(data).expanduser(), read_options.get("encoding", "")))
+    if objective == PER_TOKEN:
+        raise UsageError(f"{run.config.task} generates its own data. Drop --data.")
     records = _read(run, data, True, data_dir, read_options)
     if tests := [record for record in records if record.split == "test"]:
         say(f"Scoring the {len(tests):,} test examples among {len(records):,}.")
@@ -56,23 +64,39 @@ def evaluate(
 
 
 def evaluate_lengths(
-    run: Run, lengths: Sequence[int], plot: Path, **options: Any
-) -> dict[int, Score]:
-    """`evaluate` at each length, with a plot of the accuracies."""
+    runs: Mapping[str, Run], lengths: Sequence[int], plot: Path, **options: Any
+) -> dict[str, dict[int, Score]]:
+    """`evaluate` for each run at each length, with one plot: a panel a task, a line a mixer."""
     require_positive(length=min(lengths))
     _require_folder(plot)
-    scores = {length: evaluate(run, length=length, **options) for length in lengths}
-    title = f"{run.config.task}: {short_name(run.config.mixer)}"
-    accuracy = {length: score.accuracy for length, score in scores.items()}
-    plot_lengths(accuracy, run.preprocessing.layout.length, title, plot)
+    scores: dict[str, dict[int, Score]] = {}
+    curves = []
+    for name, run in runs.items():
+        scores[name] = {length: evaluate(run, length=length, **options) for length in lengths}
+        metric, config = run.objective.metric, run.config
+        values = {n: run.objective.figures(score)[metric] for n, score in scores[name].items()}
+        twins = [n for n, r in runs.items() if _but_seed(r) == _but_seed(run)]
+        others = sum(
+            (r.config.task, r.config.mixer) == (config.task, config.mixer) for r in runs.values()
+        )
+        label = short_name(config.mixer) + (f" ({twins[0]})" if others > len(twins) else "")
+        curves.append(
+            LengthCurve(config.task, metric, label, run.preprocessing.layout.length, values)
+        )
+    plot_lengths(curves, plot)
     say(f"The plot is in {plot}")
     return scores
+
+
+def _but_seed(run: Run) -> dict[str, Any]:
+    return run.config.identity() | {"seed": 0}
 
 
 def predict_file(
     run: Run, data: str, output: str = "", data_dir: str = "", **read_options: Any
 ) -> None:
     """Writes CSV with a row for each example of `data`: its number, label and probabilities."""
+    run.require_classifier()
     target = Path(output).expanduser()
     if output:
         _require_folder(target)
@@ -89,6 +113,16 @@ def predict_file(
         write_text(target, text)
     else:
         print(text, end="")
+
+
+def _windows(run: Run, path: Path, encoding: str) -> Examples:
+    notes: list[str] = []
+    streams, layout = running_text.read_streams(path, encoding, notes), run.preprocessing.layout
+    for note in notes:
+        say(note)
+    windows = running_text.windows(streams.get("test", streams["train"]), layout.length)
+    rows, lengths = map(np.array, zip(*(pack((w,), layout) for w in windows), strict=True))
+    return Examples(run.preprocessing, rows, lengths, np.zeros(0), np.arange(len(rows)))
 
 
 def _require_folder(file: Path) -> None:

@@ -1,6 +1,7 @@
 """One run, from a config to `result.json`."""
 
 import contextlib
+import dataclasses
 import errno
 import os
 from pathlib import Path
@@ -10,17 +11,20 @@ from yb_jax.data import load_dataset
 from yb_jax.errors import RunError
 from yb_jax.files import write_json
 from yb_jax.training import workdir as folder
+from yb_jax.training.causality import require_causal
 from yb_jax.training.config import Config
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.interrupts import StopRequest
 from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.results import Result, make_result, read_result
+from yb_jax.training.resuming import resumed
 
 
 def train(config: Config, workdir: str | os.PathLike[str]) -> Result:
     """Trains, or resumes, or returns the finished result. See `make_config`.
 
-    The model is chosen on validation, and the test set is scored once, at the end.
+    The model is chosen on validation, and the test set is scored once, at the end. A run
+    that has begun continues on the settings that it stored, even if its recipe has changed since.
 
     Raises:
         UsageError: for bad input, or a folder that holds another run or another process.
@@ -39,34 +43,36 @@ def train(config: Config, workdir: str | os.PathLike[str]) -> Result:
         ) from None
 
 
-def is_finished(workdir: Path) -> bool:
-    return (workdir / folder.RESULT).exists() and (workdir / folder.MODEL).exists()
-
-
 def _train(config: Config, workdir: Path) -> Result:
-    hosts.together(lambda: folder.require_same_run(workdir, config))
+    config = hosts.together(lambda: resumed(config, workdir))
     dataset = hosts.together(lambda: load_dataset(config))
-    hosts.together(lambda: folder.require_same_run(workdir, config, dataset.fingerprint))
-    if hosts.largest(is_finished(workdir))[0]:
-        return read_result(workdir / folder.RESULT)
+    hosts.together(lambda: resumed(config, workdir, dataset.fingerprint))
+    if hosts.from_primary(lambda: folder.is_finished(workdir)):
+        return hosts.from_primary(lambda: read_result(workdir / folder.RESULT))
     trainer = Trainer(config, dataset, workdir)
+    if trainer.objective.needs_causality:
+        hosts.together(lambda: require_causal(config, dataset.preprocessing.layout.length))
 
     with contextlib.ExitStack() as stack:
 
         def claim() -> None:
             stack.enter_context(folder.locked(workdir))
-            folder.require_same_run(workdir, config, dataset.fingerprint)  # It may be new.
+            # Another process may have begun a run here since the first look.
+            resumed(dataclasses.replace(config, inherited={}), workdir, dataset.fingerprint)
             folder.write_info(workdir, config, dataset)
 
         hosts.on_primary(claim)
         stop = stack.enter_context(StopRequest())
         trainer.run(stop)
-        test = trainer.scorer.totals({"params": trainer.best_params}, dataset.test, stop.poll)
+        test = (
+            None if config.trial else trainer.scorer.totals(trainer.best, dataset.test, stop.poll)
+        )
 
-        def publish() -> None:
-            folder.write_params(workdir, trainer.best_params)
+        def publish() -> Result:
+            folder.write_variables(workdir, trainer.best)
             write_json(workdir / folder.RESULT, make_result(trainer, test))
+            return read_result(workdir / folder.RESULT)
 
-        hosts.on_primary(publish)
+        result = hosts.from_primary(publish)
         stop.poll()
-    return read_result(workdir / folder.RESULT)
+    return result

@@ -1,18 +1,24 @@
 """From a config to the model that it trains."""
 
-import flax.linen as nn
-import jax.numpy as jnp
+from typing import Any
 
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from yb_jax.data.dataset import Examples
 from yb_jax.data.source import Layout
 from yb_jax.training.config import Config
-from yb_jax.training.mixers import mixer_factory
+from yb_jax.training.mixers import mixer_factories
 from yb_jax.training.objectives import OBJECTIVES
 
 
 def build_model(config: Config, layout: Layout) -> nn.Module:
+    mixers = mixer_factories(config.mixer, config.options)
     return OBJECTIVES[layout.objective].model(
         layout,
-        mixer=mixer_factory(config.mixer, config.options),
+        mixer=mixers if len(mixers) > 1 else mixers[0],
         width=config.width,
         depth=config.depth,
         mlp_ratio=config.mlp_ratio,
@@ -20,7 +26,16 @@ def build_model(config: Config, layout: Layout) -> nn.Module:
         gate=config.gate,
         position_scale=config.position_scale,
         positions=config.positions,
+        norm=config.norm,
+        post_norm=config.post_norm,
+        tie_dropout=config.tie_dropout,
         pool=config.pool,
         dtype=jnp.dtype(config.dtype),
         remat=config.remat,
     )
+
+
+def initial_variables(model: nn.Module, examples: Examples, seed: int) -> Any:
+    """The parameters, and any statistics of batch norm, for examples like these."""
+    inputs, mask, _ = examples.take(np.arange(1))
+    return model.init(jax.random.key(seed), inputs, mask)

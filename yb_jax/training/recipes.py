@@ -7,14 +7,25 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from yb_jax.data.dataset import OWN_DATA_SOURCES, objective_of
 from yb_jax.data.own.decoding import read_text
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers import MIXERS
-from yb_jax.training.config import FIELDS, Config, unknown_name
-from yb_jax.training.mixers import mixer_factory, resolve_mixer
+from yb_jax.models.scaffold import require_enough_blocks
+from yb_jax.training.causality import require_causal
+from yb_jax.training.config import FIELDS, Config, flat_settings, unknown_name
+from yb_jax.training.mixers import (
+    mixer_factories,
+    parts_of,
+    require_options,
+    resolve_mixer,
+    routed,
+    short_name,
+)
+from yb_jax.training.objectives import OBJECTIVES
 
 RECIPE_FORMAT = 1
-_SECTIONS = ("format", "description", "settings", "presets", "paper_accuracy")
+_SECTIONS = ("format", "description", "settings", "presets", "paper_accuracy", "tune", "compare")
 
 # A wheel carries the repository's tasks/ folder as yb_jax/recipes.
 _PACKAGE = Path(__file__).parent.parent
@@ -28,6 +39,7 @@ class Recipe:
     settings: dict[str, Any]
     presets: dict[str, dict[str, Any]]
     paper_accuracy: dict[str, float]
+    compare: tuple[str, ...]  # The mixers of a sweep that names none.
 
 
 def task_names() -> list[str]:
@@ -35,7 +47,9 @@ def task_names() -> list[str]:
 
 
 def load_recipe(task: str) -> Recipe:
-    """A built-in task by name, or the user's recipe by path."""
+    """A built-in task by name, the user's recipe by path, or for "" that of the user's data."""
+    if not task:
+        return _read(_FOLDER / "_own_data.toml")
     if task in task_names():
         return _read(_FOLDER / f"{task}.toml")
     path = Path(task).expanduser()
@@ -56,41 +70,80 @@ def make_config(
 
     Args:
         task: a task's name or a recipe's path. Leave it out to train on `data=`.
-        mixer: a name in `MIXERS`, `MODULE:CLASS` or `FILE.py:CLASS`.
+        mixer: a name in `MIXERS`, `MODULE:CLASS`, `FILE.py:CLASS`, or a hybrid `A+B` of these.
         preset: `quick`, `paper`, `lra`, or another that the recipe defines.
         **overrides: any other field of `Config`. `options` go to the mixer.
     """
     data = str(overrides.get("data", ""))
     if not task and not data:
         raise UsageError(f"Give --data=PATH, or --task= one of: {', '.join(task_names())}.")
-    recipe = load_recipe(str(task)) if task else _read(_FOLDER / "_own_data.toml")
-    shared = _read(_FOLDER / "_shared.toml").presets
-    require_choice("preset", preset, {**shared, **recipe.presets})
-
-    mixer = resolve_mixer(mixer)
+    recipe, mixer = load_recipe(str(task)), resolve_mixer(mixer)
     values: dict[str, Any] = {"options": {}}
-    for layer in (shared.get(preset, {}), recipe.settings, recipe.presets.get(preset, {})):
-        for part in (layer, layer.get("mixers", {}).get(mixer, {})):
-            _update(values, {k: v for k, v in part.items() if k != "mixers"})
-    _update(values, overrides)
-    if data and values.get("source", "file") != "file":
+    for layer, _ in layers(recipe, preset, mixer):
+        _update(values, {k: v for k, v in layer.items() if k not in ("mixers", "tune")}, mixer)
+    _update(values, overrides, mixer)
+    source = values.get("source", "file")
+    if data and source not in OWN_DATA_SOURCES:
         raise UsageError(
             f"The task {recipe.name} has its own data. Use --data_dir, or drop --task."
         )
+    objective = OBJECTIVES[objective_of(source)]
+    if objective.prefers_causality:
+        values["options"] = routed(mixer, {"causal": True}) | values["options"]
     for name in ("data", "data_dir"):
         if values.get(name) and not str(values[name]).startswith("tfds:"):
             values[name] = os.path.abspath(Path(values[name]).expanduser())
     name = recipe.name if task else _name_of(values["data"])
     config = Config(**{**values, "task": name, "mixer": mixer, "preset": preset})
-    mixer_factory(config.mixer, config.options)  # Fails now, not after the data has loaded.
-    return config
+    # These fail now, not after the data has loaded.
+    require_enough_blocks(len(mixer_factories(mixer, config.options)), config.depth)
+    if objective.needs_causality:
+        require_causal(config)
+    given = flat_settings({**overrides, "options": routed(mixer, overrides.get("options", {}))})
+    names = {*given, "task", "mixer", "preset", "seed", "trial"}
+    names |= {"steps"} if "epochs" in overrides else set()
+    inherited = {name: value for name, value in config.settings().items() if name not in names}
+    return dataclasses.replace(config, inherited=inherited)
 
 
-def _update(values: dict[str, Any], changes: dict[str, Any]) -> None:
+def layers(recipe: Recipe, preset: str, mixer: str) -> list[tuple[dict[str, Any], bool]]:
+    """The tables that apply, weakest first, each with whether it is for this mixer alone.
+
+    A hybrid takes its parts' options, and any table under its own name.
+    """
+    shared = _read(_FOLDER / "_shared.toml").presets
+    require_choice("preset", preset, {**shared, **recipe.presets})
+    found, parts = [], parts_of(mixer)
+    for layer in (shared.get(preset, {}), recipe.settings, recipe.presets.get(preset, {})):
+        own = layer.get("mixers", {})
+        found.append((layer, False))
+        for part in parts if len(parts) > 1 else ():
+            options = _table(own.get(part, {}).get("options", {}), recipe.name)
+            found.append(
+                ({"options": {f"{short_name(part)}.{k}": v for k, v in options.items()}}, True)
+            )
+        found.append((own.get(mixer, {}), True))
+    return found
+
+
+def dotted(table: dict[str, Any]) -> dict[str, Any]:
+    """Undoes TOML's reading of `a.b = 1` as a table inside a table."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        inner = dotted(value) if isinstance(value, dict) else None
+        flat |= {key: value} if inner is None else {f"{key}.{k}": v for k, v in inner.items()}
+    return flat
+
+
+def _update(values: dict[str, Any], changes: dict[str, Any], mixer: str) -> None:
     for name in changes.keys() - FIELDS.keys():
         raise unknown_name("setting", name, list(FIELDS))
     if not isinstance(options := changes.get("options", {}), dict):
         raise UsageError(f"options must be a table of the mixer's options, not {options!r}.")
+    if len(parts_of(mixer)) > 1:
+        options = dotted(options)
+    require_options([mixer], options)
+    options = routed(mixer, options)
     if "epochs" in changes:
         values["steps"] = 0
     values.update(copy.deepcopy({**changes, "options": {**values["options"], **options}}))
@@ -107,21 +160,29 @@ def _read(path: Path) -> Recipe:
         raise UsageError(f"{path} is not valid TOML: {error}.") from None
     for section in document:
         require_choice(f"section of {path.name}", section, _SECTIONS)
+    if type(document.get("format", RECIPE_FORMAT)) is not int:
+        raise UsageError(f"In {path}, format must be a number: write format = 1, without quotes.")
     if document.get("format", RECIPE_FORMAT) != RECIPE_FORMAT:
         raise UsageError(f"{path} has format {document['format']}. Upgrade yb-jax to read it.")
-    settings, presets, figures = (_table(document.get(name, {}), path) for name in _SECTIONS[2:])
+    settings, presets, figures, axes = (_table(document.get(n, {}), path) for n in _SECTIONS[2:6])
+    settings["tune"] = axes | _table(settings.get("tune", {}), path)
+    compare = document.get("compare", [])
+    if not isinstance(compare, list) or not all(isinstance(name, str) for name in compare):
+        raise UsageError(f'In {path}, compare must be a list of mixers, such as ["yb", "none"].')
     for layer in (settings, *presets.values()):
         for mixer, changes in _table(_table(layer, path).get("mixers", {}), path).items():
-            _table(changes, path)
-            if ":" not in mixer:
-                require_choice(f"mixer in {path.name}", mixer, MIXERS)
+            _table(_table(changes, path).get("tune", {}), path)
+            for part in (part for part in parts_of(mixer) if ":" not in part):
+                require_choice(f"mixer in {path.name}", part, MIXERS)
+        _table(layer.get("tune", {}), path)
         for name in ("data", "data_dir"):  # These count from the recipe, wherever it is run from.
             if isinstance(layer.get(name), str) and not layer[name].startswith("tfds:"):
                 layer[name] = str(path.parent / Path(layer[name]).expanduser())
-    return Recipe(path.stem, str(document.get("description", "")), settings, presets, figures)
+    description = str(document.get("description", ""))
+    return Recipe(path.stem, description, settings, presets, figures, tuple(compare))
 
 
-def _table(value: Any, path: Path) -> dict[str, Any]:
+def _table(value: Any, path: object) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise UsageError(f"{path} has {value!r} where a table belongs, such as [presets.quick].")
     return value

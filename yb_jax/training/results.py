@@ -10,32 +10,35 @@ import jax
 import numpy as np
 
 import yb_jax
+from yb_jax.data.source import CLASSIFICATION
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json
-from yb_jax.layers.registry import option_defaults
 from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.engine.metrics import read_metrics
-from yb_jax.training.mixers import mixer_class
+from yb_jax.training.mixers import options_of
+from yb_jax.training.objectives import OBJECTIVES, Objective
 from yb_jax.training.objectives.base import Score, Totals
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2  # Format 1 is always a classifier's, and has no `test_standard_error` or control.
 Result = dict[str, Any]
 _CURVE_POINTS = 40
-_REQUIRED = ("test_accuracy", "val_accuracy", "params", "steps", "config", "data", "curves")
+_REQUIRED = ("val_accuracy", "params", "steps", "config", "data", "curves")
 
 
-def make_result(trainer: Trainer, test: Totals) -> Result:
+def make_result(trainer: Trainer, test: Totals | None) -> Result:
+    """The result of a finished run. A trial has no `test`, and its result no figure from it."""
     config, dataset, history = trainer.config, trainer.dataset, trainer.history
     objective = trainer.objective
-    defaults = option_defaults(mixer_class(config.mixer))
+    defaults = options_of(config.mixer)
     simple = {k: v for k, v in defaults.items() if isinstance(v, bool | int | float | str)}
     overall = history.step * config.batch_size / history.seconds
     return {
         "format": RESULT_FORMAT,
-        **{f"test_{name}": value for name, value in objective.figures(Score.of(test)).items()},
+        "objective": dataset.preprocessing.layout.objective,
+        **({} if test is None else _test_figures(trainer, test)),
         **{f"val_{name}": value for name, value in objective.figures(trainer.best_score).items()},
         "best_step": history.best_step,
-        "params": sum(leaf.size for leaf in jax.tree.leaves(trainer.best_params)),
+        "params": sum(leaf.size for leaf in jax.tree.leaves(trainer.best["params"])),
         "steps": history.step,
         "examples_per_second": statistics.median(history.rates or [overall]),
         "train_seconds": round(history.seconds, 1),
@@ -58,9 +61,15 @@ def make_result(trainer: Trainer, test: Totals) -> Result:
 
 def read_result(path: Path) -> Result:
     result = read_json(path, RESULT_FORMAT)
-    if absent := [key for key in _REQUIRED if key not in result]:
+    is_trial = isinstance(result.get("config"), dict) and result["config"].get("trial")
+    required = _REQUIRED if is_trial else ("test_accuracy", *_REQUIRED)
+    if absent := [key for key in required if key not in result]:
         raise UsageError(f"{path} is not a whole result: it lacks {', '.join(absent)}.")
     return result
+
+
+def objective_of_result(result: Result) -> Objective:
+    return OBJECTIVES[result.get("objective", CLASSIFICATION)]
 
 
 def versions() -> dict[str, str]:
@@ -75,6 +84,19 @@ def devices() -> dict[str, Any]:
         "kind": jax.devices()[0].device_kind,
         "count": jax.device_count(),
         "processes": jax.process_count(),
+    }
+
+
+def _test_figures(trainer: Trainer, test: Totals) -> Result:
+    objective, dataset = trainer.objective, trainer.dataset
+    figures = objective.figures(Score.of(test)) | objective.details(
+        test, dataset.preprocessing.layout
+    )
+    return {
+        **{f"test_{name}": value for name, value in figures.items()},
+        "test_standard_error": objective.standard_error(test),
+        "test_scored": int(test["count"]),
+        "test_constant_guess": objective.constant_guess(dataset),
     }
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +13,31 @@ import scipy.special
 
 from yb_jax.data import Preprocessing
 from yb_jax.data.dataset import Examples
-from yb_jax.errors import require_positive
+from yb_jax.data.source import CLASSIFICATION, LANGUAGE
+from yb_jax.errors import UsageError, require_positive
+from yb_jax.models.norms import STATISTICS
 from yb_jax.training.config import Config
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.scoring import Scorer, shape_for
+from yb_jax.training.engine.step import model_variables
+from yb_jax.training.generation import continuations
 from yb_jax.training.mixers import resolve_mixer
 from yb_jax.training.model import build_model
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.objectives.base import Objective, Score
-from yb_jax.training.workdir import read_info, read_params
+from yb_jax.training.workdir import read_info, read_variables
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A trained model: `model.apply({"params": params}, *preprocessing(examples))` gives logits."""
+    """A trained model: `model.apply(variables, *preprocessing(examples))` gives logits."""
 
     model: nn.Module
     params: Any
     preprocessing: Preprocessing
     config: Config
     fingerprint: str
+    statistics: Any = None  # Batch norm's running averages.
 
     @property
     def label_names(self) -> tuple[str, ...]:
@@ -41,7 +46,7 @@ class Run:
     @property
     def variables(self) -> dict[str, Any]:
         """All that `model.apply` needs."""
-        return {"params": self.params}
+        return model_variables(self.params, self.statistics)
 
     @property
     def objective(self) -> Objective:
@@ -51,12 +56,51 @@ class Run:
         return Score.of(self.scorer.totals(self.variables, examples))
 
     def probabilities(self, examples: Sequence[Any]) -> np.ndarray:
-        """`(examples, classes)`, in the order of `label_names`, for raw texts, series or tokens."""
+        """`(examples, classes)`, in the order of `label_names`, for raw texts, series or tokens.
+
+        A per-token run gives `(examples, length, classes)`.
+        """
         return self.probabilities_of(self.examples(examples))
 
     def predict(self, examples: Sequence[Any]) -> list[str]:
         """The most probable label of each example."""
+        self.require_classifier()
         return [self.label_names[index] for index in self.probabilities(examples).argmax(-1)]
+
+    def generate(
+        self,
+        prompts: str | Sequence[str],
+        length: int = 200,
+        temperature: float = 1.0,
+        top_k: int = 0,
+        seed: int | Sequence[int] = 0,
+    ) -> Any:
+        """The text that follows a prompt, or a list of them for a list of prompts.
+
+        `length` counts bytes. `yb_jax.models.sample` explains the other arguments.
+        """
+        batch = [prompts] if isinstance(prompts, str) else prompts
+        pieces = self.generate_pieces(batch, length, temperature, top_k, seed)
+        texts = ["".join(text) for text in zip(*pieces, strict=True)]
+        return texts[0] if isinstance(prompts, str) else texts
+
+    def generate_pieces(
+        self, prompts: Sequence[str], *how: Any, **named: Any
+    ) -> Iterator[list[str]]:
+        """`generate`, as it goes: after each byte, the new text of each prompt."""
+        if self.preprocessing.layout.objective != LANGUAGE:
+            raise UsageError(
+                f"This run of {self.config.task} is no language model, so it cannot generate."
+                " Train one with --task=text_lm."
+            )
+        return continuations(self.model, self.variables, prompts, *how, **named)
+
+    def require_classifier(self) -> None:
+        if self.preprocessing.layout.objective != CLASSIFICATION:
+            raise UsageError(
+                f"This run of {self.config.task} labels each token, not each example. Use eval,"
+                " or generate for a language model."
+            )
 
     def at_length(self, length: int) -> "Run":
         """This run with inputs cut or padded to another length."""
@@ -98,4 +142,6 @@ def load_run(workdir: str | os.PathLike[str], mixer: str = "") -> Run:
         info.config, mixer=resolve_mixer(mixer or info.config.mixer), micro_batch=0
     )
     model = build_model(config, info.preprocessing.layout)
-    return Run(model, read_params(folder), info.preprocessing, config, info.fingerprint)
+    variables = read_variables(folder)
+    params, statistics = variables["params"], variables.get(STATISTICS)
+    return Run(model, params, info.preprocessing, config, info.fingerprint, statistics)

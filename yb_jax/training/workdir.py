@@ -18,19 +18,25 @@ from yb_jax.console import say
 from yb_jax.data import Dataset, Preprocessing
 from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, read_json, write_json
-from yb_jax.training.config import Config
+from yb_jax.models.norms import STATISTICS
+from yb_jax.training.config import FIELDS, Config
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2  # Format 1 lacks `given`, and fields whose defaults are its behaviour.
 RUN, MODEL, RESULT, CHECKPOINTS = "run.json", "model.npz", "result.json", "checkpoints"
 
 
 @dataclasses.dataclass(frozen=True)
 class RunInfo:
-    """What `run.json` holds: all that is needed to rebuild the model and its inputs."""
+    """What `run.json` holds: all that is needed to rebuild the model and its inputs.
+
+    Attributes:
+        given: the settings that the user chose, as opposed to a recipe.
+    """
 
     config: Config
     preprocessing: Preprocessing
     fingerprint: str
+    given: tuple[str, ...]
 
 
 def read_info(workdir: Path) -> RunInfo:
@@ -39,7 +45,8 @@ def read_info(workdir: Path) -> RunInfo:
     stored = read_json(workdir / RUN, RUN_FORMAT)
     try:
         preprocessing = Preprocessing.from_json(stored["preprocessing"])
-        return RunInfo(Config(**stored["config"]), preprocessing, stored["fingerprint"])
+        given = tuple(stored.get("given", ()))
+        return RunInfo(Config(**stored["config"]), preprocessing, stored["fingerprint"], given)
     except (KeyError, TypeError) as error:
         raise UsageError(f"{workdir / RUN} is damaged, or from a later yb-jax: {error}.") from None
 
@@ -47,35 +54,35 @@ def read_info(workdir: Path) -> RunInfo:
 def write_info(workdir: Path, config: Config, dataset: Dataset) -> None:
     document = {
         "format": RUN_FORMAT,
-        "config": dataclasses.asdict(config),
+        "config": {name: getattr(config, name) for name in FIELDS},
+        "given": config.given(),
         "preprocessing": dataclasses.asdict(dataset.preprocessing),
         "fingerprint": dataset.fingerprint,
     }
     write_json(workdir / RUN, document)
 
 
-def require_same_run(workdir: Path, config: Config, fingerprint: str | None = None) -> None:
-    """Refuses a folder that holds anything but this run. Writes nothing."""
+def holds_a_run(workdir: Path) -> bool:
+    """Refuses a path that holds anything but a run, or nothing of one."""
     if workdir.exists() and not workdir.is_dir():
         raise UsageError(f"{workdir} is a file. Give --workdir a folder.")
-    if not (workdir / RUN).exists():
-        for name in (MODEL, RESULT, CHECKPOINTS, "metrics.jsonl"):
-            if (workdir / name).exists():
-                raise UsageError(
-                    f"{workdir} holds a {name} but no {RUN}. Choose another --workdir."
-                )
-        return
-    stored = read_info(workdir)
-    old, new = stored.config.identity(), config.identity()
-    changes = [
-        f"{name}: {old[name]!r} there, {new[name]!r} now" for name in new if old[name] != new[name]
-    ]
-    if fingerprint not in (None, stored.fingerprint):
-        changes.append(f"data fingerprint: {stored.fingerprint} there, {fingerprint} now")
-    if changes:
-        raise UsageError(
-            f"{workdir} holds a different run ({'; '.join(changes)}). Choose another --workdir."
-        )
+    if (workdir / RUN).exists():
+        return True
+    for name in (MODEL, RESULT, CHECKPOINTS, "metrics.jsonl"):
+        if (workdir / name).exists():
+            raise UsageError(f"{workdir} holds a {name} but no {RUN}. Choose another --workdir.")
+    return False
+
+
+def runs_under(folder: str) -> list[Path]:
+    """The finished runs of a sweep's folder, without its trials; or else the folder itself."""
+    top = Path(folder).expanduser()
+    found = [] if (top / RUN).exists() else [path.parent for path in sorted(top.rglob(MODEL))]
+    return [run for run in found if not read_info(run).config.trial] or [top]
+
+
+def is_finished(workdir: Path) -> bool:
+    return (workdir / RESULT).exists() and (workdir / MODEL).exists()
 
 
 @contextlib.contextmanager
@@ -97,18 +104,22 @@ def locked(workdir: Path) -> Iterator[None]:
         lock.release()
 
 
-def write_params(workdir: Path, params: Any) -> None:
-    flat: dict[str, Any] = traverse_util.flatten_dict(params, sep="/")
+def write_variables(workdir: Path, variables: Any) -> None:
+    """Stores the parameters by path, and any statistics of batch norm under `batch_stats/`."""
+    others = {name: tree for name, tree in variables.items() if name != "params"}
+    flat: dict[str, Any] = traverse_util.flatten_dict(variables["params"] | others, sep="/")
     with atomic_write(workdir / MODEL) as file:
         np.savez(file, **flat)
 
 
-def read_params(workdir: Path) -> Any:
+def read_variables(workdir: Path) -> Any:
     path = workdir / MODEL
     if not path.exists():
         raise UsageError(f"The run in {workdir} has not finished. Its training command resumes it.")
     try:
         with path.open("rb") as file:
-            return traverse_util.unflatten_dict(dict(np.load(file, allow_pickle=False)), sep="/")
+            params = traverse_util.unflatten_dict(dict(np.load(file, allow_pickle=False)), sep="/")
     except (zipfile.BadZipFile, ValueError, EOFError):
         raise UsageError(f"{path} is damaged. Delete it and rerun the training command.") from None
+    statistics = {STATISTICS: params.pop(STATISTICS)} if STATISTICS in params else {}
+    return {"params": params, **statistics}

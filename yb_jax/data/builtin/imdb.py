@@ -13,17 +13,22 @@ _CLASSES = ("neg", "pos")
 
 
 def source(config: DataConfig) -> Source:
+    path = find(config)
+    layout = Layout("IMDB", "text", config.length or 4096, _CLASSES, vocab_size=256)
+    return Source([path], ["imdb", layout.length], lambda: (layout, reviews(path)))
+
+
+def find(config: DataConfig) -> Path:
     data_dir = config.data_dir or download("imdb_reviews")
     path = archives.find(data_dir, "aclImdb*.tar*", "aclImdb")
-    if path is None and (reviews := archives.find(data_dir, "train/pos")):
-        path = reviews.parent.parent
+    if path is None and (positive := archives.find(data_dir, "train/pos")):
+        path = positive.parent.parent
     if path is None:
         raise archives.missing("aclImdb_v1.tar.gz or the folder aclImdb", data_dir)
-    layout = Layout("IMDB", "text", config.length or 4096, _CLASSES, vocab_size=256)
-    return Source([path], ["imdb", layout.length], lambda: (layout, _examples(path)))
+    return path
 
 
-def _examples(path: Path) -> Iterator[Example]:
+def reviews(path: Path) -> Iterator[Example]:
     unseen = {f"{split}/{label}" for split in ("train", "test") for label in _CLASSES}
     for member in archives.members(path, r"(train|test)/(neg|pos)/[^/.][^/]*\.txt"):
         split, label = member.match.groups()

@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 
 from yb_jax.data.config import MAX_FILE_BYTES
-from yb_jax.errors import UsageError
+from yb_jax.errors import NotTextError, UsageError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark it starts with.
@@ -30,7 +30,7 @@ def read_text(path: Path, encoding: str, notes: list[str]) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         raise UsageError(f"{path}, line {line} is not {encoding}. Set --encoding.") from None
     if "\0" in text:
-        raise UsageError(f"{path} is not a text file, or needs --encoding: it holds a zero byte.")
+        raise NotTextError(f"{path} is not a text file, or needs --encoding: it holds a zero byte.")
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
@@ -55,7 +55,9 @@ def _read_bytes(path: Path) -> bytes:
             raise UsageError(f"{path} is damaged: {error}.") from None
         content = b"".join(blocks)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x93NUMPY")):
-        raise UsageError(f"{path} is a spreadsheet or another binary file. Save it as CSV or NPZ.")
+        raise NotTextError(
+            f"{path} is a spreadsheet or another binary file. Save it as CSV or NPZ."
+        )
     return content
 
 
@@ -73,6 +75,8 @@ def _guess_encoding(content: bytes, path: Path, notes: list[str]) -> str:
         line = content.count(b"\n", 0, error.start) + 1
     else:
         return "utf-8"
+    if b"\0" in content:
+        return "latin-1"  # It decodes anything, and the caller then names the zero byte.
     # Western text has accents here and there. Runs of them mean another script's code page,
     # and many well-formed sequences mean UTF-8 with a few damaged bytes.
     high = len(content) - len(content.decode("ascii", errors="ignore"))

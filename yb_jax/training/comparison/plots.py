@@ -2,14 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from yb_jax.console import printable
 from yb_jax.files import atomic_write
+from yb_jax.training.comparison.tables import Table
+from yb_jax.training.comparison.tuning import RATE
 
-Runs = Sequence[Mapping[str, Any]]
+
+class LengthCurve(NamedTuple):
+    """One run's metric by length. Curves with the same task and label are seeds of one line."""
+
+    task: str
+    metric: str
+    label: str
+    trained_at: int
+    values: Mapping[int, float]
 
 
 def new_figure(rows: int, columns: int) -> tuple[Any, Any]:
@@ -29,50 +39,87 @@ def save_figure(figure: Any, path: Path) -> None:
         figure.savefig(file, format="png", dpi=100)
 
 
-def plot_curves(panels: Sequence[tuple[str, Sequence[tuple[str, Runs]]]], path: Path) -> None:
-    """A row for each task: the mean over seeds, in a band from the lowest to the highest."""
-    figure, axes = new_figure(len(panels), 2)
-    labels = list(dict.fromkeys(label for _, lines in panels for label, _ in lines))
-    for (title, lines), row in zip(panels, axes, strict=True):
-        for panel, curve, name, marker in zip(
-            row,
-            ("train_loss", "val_accuracy"),
-            ("training loss", "validation accuracy"),
-            ("", "o"),
-            strict=True,
-        ):
-            for label, runs in lines:
-                steps = [
-                    s
-                    for s in runs[0]["curves"][curve]
-                    if all(s in r["curves"][curve] for r in runs)
-                ]
-                values = np.array([[run["curves"][curve][s] for s in steps] for run in runs])
-                x, index = list(map(int, steps)), labels.index(label)
-                style = {"color": f"C{index % 10}", "linestyle": "-" if index < 10 else "--"}
-                panel.plot(x, values.mean(0), marker=marker, label=_literal(label), **style)
-                panel.fill_between(
-                    x, values.min(0), values.max(0), color=style["color"], alpha=0.2, linewidth=0
-                )
-            panel.set(title=_literal(title), xlabel="step", ylabel=name)
-        row[1].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+def plot_curves(tables: Sequence[Table], path: Path) -> None:
+    """A row for each table: the training loss and the validation score, step by step."""
+    figure, axes = new_figure(len(tables), 2)
+    labels = [table.label(row) for table in tables for row in table.rows]
+    for table, panels in zip(tables, axes, strict=True):
+        curves = {"train_loss": "", f"val_{table.objective.metric}": "o"}
+        for panel, (curve, marker) in zip(panels, curves.items(), strict=True):
+            for row in table.rows:
+                seeds = [{int(k): v for k, v in run["curves"][curve].items()} for run in row.runs]
+                _draw_seeds(panel, seeds, marker=marker, **_style(table.label(row), labels))
+            panel.set(title=_literal(table.title), xlabel="step", ylabel=_axis_name(curve))
+        _legend(panels[1])
     save_figure(figure, path)
 
 
-def plot_lengths(accuracy: Mapping[int, float], trained_at: int, title: str, path: Path) -> None:
-    figure, ((panel,),) = new_figure(1, 1)
-    lengths = sorted(accuracy)
-    panel.plot(lengths, [accuracy[length] for length in lengths], marker="o")
-    panel.axvline(trained_at, color="grey", linestyle=":", label="training length")
-    panel.set(title=_literal(title), xlabel="length", ylabel="accuracy", ylim=(0, 1.03))
-    log_lengths(panel, lengths)
-    panel.legend(frameon=False)
+def plot_tuning(tables: Sequence[Table], path: Path) -> None:
+    """Each mixer's best validation score at each rate, with a star on the choice."""
+    figure, axes = new_figure(len(tables), 1)
+    figure.set_figwidth(7.5)
+    labels = [table.label(row) for table in tables for row in table.rows]
+    for table, (panel,) in zip(tables, axes, strict=True):
+        for row in table.rows:
+            if row.tuning is None or (chosen := row.tuning.chosen) is None:
+                continue
+            scored = [(t.settings[RATE], t.score) for t in row.tuning.trials if t.score is not None]
+            best = dict(sorted(scored, key=lambda point: table.objective.sign * point[1]))
+            style = _style(table.label(row), labels)
+            _draw_seeds(panel, [best], marker=".", **style)
+            panel.plot(
+                chosen.settings[RATE], chosen.score, "*", color=style["color"], markersize=13
+            )
+        name = _axis_name(f"val_{table.objective.metric}")
+        panel.set(title=_literal(table.title), xlabel="learning rate", ylabel=name, xscale="log")
+        _legend(panel)
+    save_figure(figure, path)
+
+
+def plot_lengths(curves: Sequence[LengthCurve], path: Path) -> None:
+    """A panel for each task, with a dotted line at the training length."""
+    tasks, labels = list(dict.fromkeys(c.task for c in curves)), [c.label for c in curves]
+    figure, axes = new_figure(len(tasks), 1)
+    figure.set_figwidth(7.5)
+    for task, (panel,) in zip(tasks, axes, strict=True):
+        own = [curve for curve in curves if curve.task == task]
+        for label in dict.fromkeys(curve.label for curve in own):
+            seeds = [curve.values for curve in own if curve.label == label]
+            _draw_seeds(panel, seeds, marker="o", **_style(label, labels))
+        for index, length in enumerate({curve.trained_at for curve in own}):
+            panel.axvline(length, color="grey", linestyle=":", label=None if index else "trained")
+        panel.set(title=_literal(task), xlabel="length", ylabel=_axis_name(own[0].metric))
+        panel.set_ylim(0, 1.03 if own[0].metric == "accuracy" else None)
+        log_lengths(panel, sorted(own[0].values))
+        _legend(panel)
     save_figure(figure, path)
 
 
 def log_lengths(panel: Any, lengths: Sequence[int]) -> None:
     panel.set_xscale("log", base=2)
     panel.set_xticks(lengths, [f"{length:,}" for length in lengths])
+
+
+def _draw_seeds(panel: Any, seeds: Sequence[Mapping[Any, float]], **style: Any) -> None:
+    """The mean over seeds, in a band from the lowest to the highest."""
+    x = sorted(point for point in seeds[0] if all(point in seed for seed in seeds))
+    values = np.array([[seed[point] for point in x] for seed in seeds])
+    panel.plot(x, values.mean(0), **style)
+    panel.fill_between(x, values.min(0), values.max(0), color=style["color"], alpha=0.2, lw=0)
+
+
+def _style(label: str, labels: Sequence[str]) -> dict[str, Any]:
+    index = list(dict.fromkeys(labels)).index(label)
+    line = "-" if index < 10 else "--"
+    return {"color": f"C{index % 10}", "linestyle": line, "label": _literal(label)}
+
+
+def _legend(panel: Any) -> None:
+    panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _axis_name(curve: str) -> str:
+    return curve.replace("train_", "training ").replace("val_", "validation ").replace("_", " ")
 
 
 def _literal(text: str) -> str:

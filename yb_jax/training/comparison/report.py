@@ -1,22 +1,16 @@
-"""Tables of results, as Markdown and CSV."""
+"""A folder's results as Markdown, LaTeX, CSV and plots."""
 
-import collections
-import dataclasses
-import json
 import os
-import statistics
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from statistics import fmean
 
 from yb_jax.errors import UsageError
-from yb_jax.escaping import csv_text, markdown_table, markdown_text
+from yb_jax.escaping import csv_text, latex_table, markdown_table, markdown_text
 from yb_jax.files import read_json, write_json, write_text
-from yb_jax.layers import MIXERS
-from yb_jax.training.comparison.plots import plot_curves
-from yb_jax.training.mixers import short_name
-from yb_jax.training.recipes import load_recipe, task_names
-from yb_jax.training.results import Result, read_result
+from yb_jax.training.comparison import plots
+from yb_jax.training.comparison.statistics import METHOD
+from yb_jax.training.comparison.tables import CONTROL, Row, Table, collect_tables, spelled
 from yb_jax.training.workdir import RESULT
 
 _SKIPS, _SKIPS_FORMAT = "skipped.json", 1
@@ -24,100 +18,43 @@ _PAPER_NOTE = (
     "The paper's column is quoted from Khilar (2026), not measured here: about 2.5M parameters,"
     " 50 epochs on a GPU, one seed, the best epoch on the test set, and a much shorter ListOps."
 )
-
-
-@dataclasses.dataclass
-class Row:
-    """Runs that differ in nothing but their seed."""
-
-    runs: list[Result]
-
-    def summary(self) -> dict[str, Any]:
-        first, scores = self.runs[0], [run["test_accuracy"] for run in self.runs]
-        config = first["config"]
-        known = config["task"] in task_names() and config["source"] != "file"
-        paper = load_recipe(config["task"]).paper_accuracy if known else {}
-        return {
-            "task": config["task"],
-            "data": first["data"]["origin"],
-            "preset": config["preset"],
-            "mixer": short_name(config["mixer"]),
-            "seeds": len(scores),
-            "test_accuracy": statistics.fmean(scores),
-            "test_accuracy_sd": statistics.stdev(scores) if len(scores) > 1 else None,
-            "val_accuracy": statistics.fmean(run["val_accuracy"] for run in self.runs),
-            "params": first["params"],
-            "steps": first["steps"],
-            "examples_per_second": statistics.median(r["examples_per_second"] for r in self.runs),
-            "paper_accuracy": paper.get(config["mixer"]),
-        }
-
-    def heading(self) -> tuple[str, str]:
-        """A title and a description, shared by the rows that can fairly be compared."""
-        first = self.runs[0]
-        config, data, devices = first["config"], first["data"], first["devices"]
-        return config["task"], (
-            f"Preset {config['preset']}: {first['steps']:,} steps of {config['batch_size']}, width"
-            f" {config['width']}, depth {config['depth']}, on {devices['count']} x"
-            f" {devices['kind']}. Data: {data['origin']} (fingerprint {data['fingerprint']}),"
-            f" length {data['length']:,}, {data['test']:,} test examples,"
-            f" {data['truncated']:,} sequences truncated."
-        )
+_SPREAD_NOTE = "After ± stands the sample standard deviation over seeds."
+_VERDICTS = {"best": "best", "tied": "cannot be told from the best", "behind": "behind the best"}
 
 
 def write_report(workdir: str | os.PathLike[str], failures: Mapping[str, str] | None = None) -> str:
-    """Writes `report.md`, `.csv` and `.png` for every result under `workdir`; returns the first."""
-    folder = Path(workdir).expanduser()
-    rows, skipped = collect_rows(folder), _read_skips(folder)
-    if not rows and not skipped:
-        raise UsageError(f"{folder} holds no {RESULT}. Run `yb-jax bench`, or check --workdir.")
-    sections: dict[tuple[str, str], list[Row]] = collections.defaultdict(list)
-    for row in rows:
-        sections[row.heading()].append(row)
+    """Writes `report.md`, `.tex`, `.csv` and `.png` for the results under `workdir`.
 
+    After tuning it also draws `tuning.png`. Returns the Markdown.
+    """
+    folder = Path(workdir).expanduser()
+    tables, skipped = collect_tables(folder), _read_skips(folder)
+    if not tables and not skipped:
+        raise UsageError(
+            f"{folder} holds no {RESULT} with a test score. Run `yb-jax bench`, or check --workdir."
+        )
     parts = ["# Results"]
-    for (title, description), members in sections.items():
-        parts += [f"## {markdown_text(title)}", markdown_text(description), _table(members)]
-    summaries = [row.summary() for row in rows]
-    if any(summary["seeds"] > 1 for summary in summaries):
-        parts.append("The spread is the sample standard deviation over seeds.")
-    if any(summary["paper_accuracy"] is not None for summary in summaries):
+    for table in tables:
+        parts += [f"## {markdown_text(table.title)}", markdown_text(table.description)]
+        parts += [markdown_table(*_cells(table)), *map(markdown_text, _notes(table))]
+    rows = [row for table in tables for row in table.rows]
+    if any(len(row.runs) > 1 for row in rows):
+        parts.append(f"{_SPREAD_NOTE} {METHOD}")
+    if any(row.summary()["paper_accuracy"] is not None for row in rows):
         parts.append(_PAPER_NOTE)
     for title, causes in (("Skipped for lack of data", skipped), ("Failed", failures)):
         if causes:
-            lines = (
-                f"- {markdown_text(name)}: {markdown_text(why)}" for name, why in causes.items()
-            )
+            lines = (f"- {markdown_text(k)}: {markdown_text(why)}" for k, why in causes.items())
             parts += [f"## {title}", "\n".join(lines)]
     text = "\n\n".join(parts) + "\n"
     write_text(folder / "report.md", text)
-    if rows:
-        write_text(
-            folder / "report.csv",
-            csv_text([list(summaries[0]), *(list(s.values()) for s in summaries)]),
-        )
-        panels = [
-            (title, list(zip(_labels(members), (row.runs for row in members), strict=True)))
-            for (title, _), members in sections.items()
-        ]
-        plot_curves(panels, folder / "report.png")
+    if tables:
+        write_text(folder / "report.tex", "\n".join(map(_latex, tables)))
+        write_text(folder / "report.csv", _csv(tables))
+        plots.plot_curves(tables, folder / "report.png")
+    if tuned := [table for table in tables if any(row.tuning for row in table.rows)]:
+        plots.plot_tuning(tuned, folder / "tuning.png")
     return text
-
-
-def collect_rows(folder: Path) -> list[Row]:
-    groups: dict[str, Row] = {}
-    for path in sorted(folder.rglob(RESULT)):
-        result = read_result(path)
-        key = json.dumps([{**result["config"], "seed": 0}, result["data"]], sort_keys=True)
-        row = groups.setdefault(key, Row([]))
-        if all(run["config"]["seed"] != result["config"]["seed"] for run in row.runs):
-            row.runs.append(result)  # A copy of a run is not another seed.
-
-    def order(row: Row) -> tuple[str, int]:
-        config = row.runs[0]["config"]
-        return config["task"], [*MIXERS, config["mixer"]].index(config["mixer"])
-
-    return sorted(groups.values(), key=order)
 
 
 def record_skips(folder: Path, tried: set[str], skipped: Mapping[str, str]) -> None:
@@ -134,44 +71,88 @@ def _read_skips(folder: Path) -> dict[str, str]:
     return read_json(folder / _SKIPS, _SKIPS_FORMAT)["tasks"] if (folder / _SKIPS).exists() else {}
 
 
-def _labels(rows: list[Row]) -> list[str]:
-    """Each row's mixer, with the settings that tell it from another row of the same mixer."""
-    configs, labels = [{**row.runs[0]["config"], "seed": 0} for row in rows], []
-    for config in configs:
-        twins = [other for other in configs if other["mixer"] == config["mixer"]]
-        differing = [f"{k}={v}" for k, v in config.items() if any(t.get(k) != v for t in twins)]
-        labels.append(" ".join([short_name(config["mixer"]), *differing]))
-    return labels
-
-
-def _table(rows: list[Row]) -> str:
-    header = [
-        "mixer",
-        "test accuracy",
-        "seeds",
-        "validation",
-        "parameters",
-        "examples/s",
-        "the paper's",
-    ]
+def _cells(table: Table) -> tuple[list[str], list[list[str]]]:
+    """The header and the lines, the constant guess last. A column with nothing in it is dropped."""
+    score = f"test {table.objective.metric.replace('_', ' ')}"
     lines = []
-    for label, summary in zip(_labels(rows), (row.summary() for row in rows), strict=True):
-        paper = summary["paper_accuracy"]
-        lines.append(
-            [
-                label,
-                accuracy_text(summary),
-                summary["seeds"],
-                f"{summary['val_accuracy']:.3f}",
-                f"{summary['params']:,}",
-                f"{summary['examples_per_second']:,.0f}",
-                "" if paper is None else f"{paper:.3f}",
-            ]
+    for row, verdict in zip(table.rows, table.verdicts, strict=True):
+        summary, unranked = (
+            row.summary(),
+            "one seed: not ranked" if len(row.runs) == 1 else "no rival",
         )
-    columns = len(header) - (not any(line[-1] for line in lines))
-    return markdown_table(header[:columns], [line[:columns] for line in lines])
+        lines.append(
+            {
+                "mixer": table.label(row),
+                score: row.score_text(),
+                "95% interval": "{:.3f} to {:.3f}".format(*row.interval) if row.interval else "",
+                "verdict": _VERDICTS.get(verdict, unranked),
+                "seeds": str(len(row.runs)),
+                "parameters": f"{summary['params']:,}",
+                "validation": f"{fmean(row.values('val')):.3f}",
+                "examples/s": f"{summary['examples_per_second']:,.0f}",
+                "chosen by tuning": _choice(row),
+                "other settings": spelled(table.differences(row)),
+                "the paper's": f"{paper:.3f}" if (paper := summary["paper_accuracy"]) else "",
+            }
+        )
+    constant = "unknown" if table.constant_guess is None else f"{table.constant_guess:.3f}"
+    lines.append({"mixer": table.objective.constant, score: constant, "verdict": "control"})
+    header = [name for name in lines[0] if any(line.get(name) for line in lines)]
+    return header, [[line.get(name, "") for name in header] for line in lines]
 
 
-def accuracy_text(summary: dict[str, Any]) -> str:
-    spread = summary["test_accuracy_sd"]
-    return f"{summary['test_accuracy']:.3f}" + ("" if spread is None else f" ± {spread:.3f}")
+def _choice(row: Row) -> str:
+    edges = row.tuning.edges() if row.tuning else []
+    return " ".join(spelled({k: v}) + " (edge)" * (k in edges) for k, v in row.tuned.items())
+
+
+def _notes(table: Table) -> list[str]:
+    notes = []
+    if table.ranks_nothing():
+        notes.append(
+            "This task ranks nothing at this budget: no mixer is clearly ahead of the controls."
+        )
+    if all(row.mixer != CONTROL for row in table.rows):
+        notes.append("The control that mixes nothing was not run; add none to the mixers.")
+    if table.constant_guess is None:
+        notes.append("These results predate the constant guess, and their data is not at hand.")
+    tunings = {table.label(row): row.tuning for row in table.rows if row.tuning}
+    if tunings:
+        counts = {table.label(r): len(r.tuning.trials) if r.tuning else 0 for r in table.rows}
+        if len(sizes := set(counts.values())) == 1:
+            notes.append(f"Every mixer had {sizes.pop()} trials, scored on validation data alone.")
+        else:
+            notes.append(f"The mixers had unequal numbers of trials: {spelled(counts)}.")
+    if edges := [label for label, tuning in tunings.items() if tuning.edges()]:
+        notes.append(
+            f"The choice is at the edge of the grid for {', '.join(edges)}: a wider grid may do"
+            " better."
+        )
+    lost = {k: sum(trial.score is None for trial in t.trials) for k, t in tunings.items()}
+    if any(lost.values()):
+        notes.append(f"Trials that diverged: {spelled({k: n for k, n in lost.items() if n})}.")
+    return notes
+
+
+def _latex(table: Table) -> str:
+    header, lines = _cells(table)
+    kept = header.index("parameters") + 1  # A page has no room for more.
+    settings = {table.label(r): f"{_choice(r)} {spelled(table.differences(r))}" for r in table.rows}
+    own = [f"{label}: {text.strip()}." for label, text in settings.items() if text.strip()]
+    method = [_SPREAD_NOTE, METHOD] if "95% interval" in header else []
+    caption = " ".join([f"{table.title}.", table.description, *_notes(table), *own, *method])
+    return latex_table(header[:kept], [line[:kept] for line in lines], caption)
+
+
+def _csv(tables: list[Table]) -> str:
+    lines = [
+        row.summary()
+        | {
+            "other_settings": spelled(table.differences(row)),
+            "verdict": verdict,
+            "constant_guess": table.constant_guess,
+        }
+        for table in tables
+        for row, verdict in zip(table.rows, table.verdicts, strict=True)
+    ]
+    return csv_text([list(lines[0]), *(list(line.values()) for line in lines)])

@@ -20,22 +20,28 @@ _PREFETCH = 2
 
 
 class BatchShape(NamedTuple):
-    """`size` examples, padded to `padded` so that devices and micro-batches divide them."""
+    """`size` examples, padded to `padded` so that devices and micro-batches divide them.
+
+    `whole` says that the model takes statistics over the batch, as batch norm does.
+    """
 
     size: int
     padded: int
     micro: int
+    whole: bool = False
 
 
-def batch_shape(size: int, devices: int, tokens: int, width: int, micro: int = 0) -> BatchShape:
+def batch_shape(
+    size: int, devices: int, tokens: int, width: int, micro: int = 0, whole: bool = False
+) -> BatchShape:
     """Lays a batch out over the devices. `micro=0` chooses a size that suits the platform."""
     share = math.ceil(size / devices)
     if not micro:
-        on_cpu = target().platform == "cpu"
-        most = max(1, min(_CPU_TOKENS, _CPU_VALUES // width) // tokens) if on_cpu else share
+        in_pieces = target().platform == "cpu" and not whole
+        most = max(1, min(_CPU_TOKENS, _CPU_VALUES // width) // tokens) if in_pieces else share
         micro = max(n for n in range(1, min(most, share) + 1) if share % n == 0)
     micro = min(micro, share)
-    return BatchShape(size, devices * micro * math.ceil(share / micro), micro)
+    return BatchShape(size, devices * micro * math.ceil(share / micro), micro, whole)
 
 
 def training_batch(
@@ -65,9 +71,12 @@ def to_devices(
     mine = np.flatnonzero(np.repeat(owners == jax.process_index(), shape.padded // mesh.size))
     source = mine % len(indices)
     weights = (mine < len(indices)).astype(np.float32)
-    local = Batch(
-        *examples.take(indices[source]), weights, None if seeds is None else seeds[source]
-    )
+    inputs, mask, labels = examples.take(indices[source])
+    if shape.whole and shape.padded > shape.size:  # The filling must stay out of the statistics.
+        tokens = inputs.shape if inputs.dtype.kind == "i" else inputs.shape[:-1]
+        real = (weights > 0).reshape(-1, *[1] * (len(tokens) - 1))
+        mask = np.broadcast_to(real, tokens) & (True if mask is None else mask)
+    local = Batch(inputs, mask, labels, weights, None if seeds is None else seeds[source])
     sharding = NamedSharding(mesh, SPLIT)
     return jax.tree.map(
         lambda x: jax.make_array_from_process_local_data(sharding, x, (shape.padded, *x.shape[1:])),

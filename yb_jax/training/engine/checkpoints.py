@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from yb_jax.console import say
-from yb_jax.errors import RunError, UsageError
+from yb_jax.errors import DivergedError, RunError, UsageError
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.step import WHOLE
 
@@ -55,7 +55,7 @@ class Checkpoints:
         ocp = _orbax()
         arrays = {name: np.asarray(leaf) for name, leaf in named_leaves(tree).items()}
         if not all(np.isfinite(array).all() for array in arrays.values()):
-            raise RunError(
+            raise DivergedError(
                 f"A parameter is not finite at step {history.step}. Lower --learning_rate."
             )
         fields = dataclasses.asdict(history)

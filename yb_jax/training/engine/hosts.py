@@ -1,5 +1,6 @@
 """The devices and processes of a run. With one process, all of this is trivial."""
 
+import json
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -46,6 +47,20 @@ def together(action: Callable[[], T]) -> T:
 def on_primary(action: Callable[[], Any]) -> None:
     """Runs `action` in the first process while the others wait for it."""
     together(action if is_primary() else lambda: None)
+
+
+def from_primary(action: Callable[[], T]) -> T:
+    """What `action` returns in the first process, which must suit JSON, in every process.
+
+    On a network file system, the others may not yet see a file that the first has just written.
+    """
+    value: Any = together(action if is_primary() else lambda: None)
+    if jax.process_count() == 1:
+        return value
+    sent = np.frombuffer(json.dumps(value).encode(), np.uint8)
+    buffer = np.full(largest(len(sent))[0], ord(" "), np.uint8)
+    buffer[: len(sent)] = sent
+    return json.loads(multihost_utils.broadcast_one_to_all(buffer).astype(np.uint8).tobytes())
 
 
 def replicate(tree: Any, mesh: Mesh) -> Any:

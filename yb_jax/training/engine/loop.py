@@ -11,7 +11,8 @@ import numpy as np
 
 from yb_jax.console import Progress, say
 from yb_jax.data import Dataset
-from yb_jax.errors import RunError
+from yb_jax.errors import DivergedError
+from yb_jax.models.norms import STATISTICS
 from yb_jax.training.config import Config
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import prefetched, training_batch
@@ -20,9 +21,9 @@ from yb_jax.training.engine.interrupts import Interrupted, StopRequest
 from yb_jax.training.engine.metrics import MetricsLog, Record
 from yb_jax.training.engine.optimizer import make_optimizer
 from yb_jax.training.engine.scoring import Scorer, shape_for
-from yb_jax.training.engine.step import StepMetrics, TrainState, make_train_step
+from yb_jax.training.engine.step import StepMetrics, TrainState, make_train_step, model_variables
 from yb_jax.training.mixers import short_name
-from yb_jax.training.model import build_model
+from yb_jax.training.model import build_model, initial_variables
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.objectives.base import Score
 from yb_jax.training.workdir import CHECKPOINTS
@@ -44,7 +45,7 @@ class Trainer:
         self.shape = shape_for(config, dataset.preprocessing.layout, self.mesh)
         self.scorer = Scorer(self.model, self.objective, self.mesh, self.shape)
         self.history = History()
-        self.best_params: Any = None
+        self.best: Any = None  # The variables that validated best.
         self._optimizer = make_optimizer(
             config.learning_rate,
             self.steps,
@@ -64,7 +65,7 @@ class Trainer:
         self._abstract_state = self._initialize.eval_shape(config.seed)
 
     def run(self, stop: StopRequest) -> None:
-        """Trains to the last step, leaving the model that validated best in `best_params`."""
+        """Trains to the last step, leaving the model that validated best in `best`."""
         self._restore()
         hosts.on_primary(self._open_log)
         try:
@@ -78,20 +79,20 @@ class Trainer:
         return Score(self.history.best_accuracy, self.history.best_loss, len(self.dataset.val))
 
     def _initial_state(self, seed: int) -> TrainState:
-        inputs, mask, _ = self.dataset.train.take(np.arange(1))
-        params = self.model.init(jax.random.key(seed), inputs, mask)["params"]
-        return TrainState(params, self._optimizer.init(params))
+        variables = initial_variables(self.model, self.dataset.train, seed)
+        params = variables["params"]
+        return TrainState(params, self._optimizer.init(params), variables.get(STATISTICS))
 
     def _restore(self) -> None:
-        like = {"state": self._abstract_state, "best": self._abstract_state.params}
+        like = _stored(self._abstract_state, self._abstract_state.variables)
         if found := self._checkpoints.restore(like):
             tree, self.history = found
-            state, self.best_params = tree["state"], tree["best"]
+            state, self.best = tree["state"], model_variables(tree["best"], tree["best_statistics"])
             self._saved_step = self.history.step
             say(f"Resuming from step {self.history.step:,} of {self.steps:,}.")
         else:
             state = jax.device_get(self._initialize(self.config.seed))
-            self.best_params = state.params
+            self.best = state.variables
         self._state = hosts.replicate(state, self.mesh)
 
     def _open_log(self) -> None:
@@ -162,9 +163,9 @@ class Trainer:
         return float(np.mean([record["loss"] for record in records]))
 
     def _validate(self, stop: StopRequest) -> None:
-        history, params = self.history, jax.tree.map(np.array, self._state.params)
+        history, variables = self.history, jax.tree.map(np.array, self._state.variables)
         try:
-            score = Score.of(self.scorer.totals({"params": params}, self.dataset.val, stop.poll))
+            score = Score.of(self.scorer.totals(variables, self.dataset.val, stop.poll))
         except Interrupted:
             self._save()
             raise
@@ -174,7 +175,7 @@ class Trainer:
         if not history.best_step or rank(score) > rank(self.best_score):
             history.best_step = history.step
             history.best_accuracy, history.best_loss = score.accuracy, score.loss
-            self.best_params = params
+            self.best = variables
 
     def _require_finite(self, values: dict[str, float], step: int, unwritten: list[Record]) -> None:
         for name, value in values.items():
@@ -185,7 +186,7 @@ class Trainer:
                     if self._saved_step
                     else "nothing was saved"
                 )
-                raise RunError(
+                raise DivergedError(
                     f"The {name} is {value} at step {step}; {kept}. Try a lower --learning_rate in"
                     " a new --workdir."
                 )
@@ -194,9 +195,14 @@ class Trainer:
         # If a timed save came just before a validation, a resumed run repeats that validation.
         if self.history.step > self._saved_step:
             hosts.on_primary(lambda: self._log.sync() if self._log else None)
-            self._checkpoints.save({"state": self._state, "best": self.best_params}, self.history)
+            self._checkpoints.save(_stored(self._state, self.best), self.history)
             self._saved_step = self.history.step
 
     def _write(self, records: list[Record]) -> None:
         if self._log is not None:
             self._log.write(records)
+
+
+def _stored(state: TrainState, best: dict[str, Any]) -> dict[str, Any]:
+    """What a checkpoint holds. These keys are part of its format."""
+    return {"state": state, "best": best["params"], "best_statistics": best.get(STATISTICS)}

@@ -20,7 +20,14 @@ from yb_jax.training.objectives.base import Objective, Totals
 
 def shape_for(config: Config, layout: Layout, mesh: Mesh) -> BatchShape:
     tokens = layout.length * (1 + layout.paired)
-    return batch_shape(config.batch_size, mesh.size, tokens, config.width, config.micro_batch)
+    return batch_shape(
+        config.batch_size,
+        mesh.size,
+        tokens,
+        config.width,
+        config.micro_batch,
+        config.norm == "batch",
+    )
 
 
 class Scorer:

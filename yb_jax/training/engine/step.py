@@ -13,6 +13,7 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 
 from yb_jax.layers.base import FILTERS_IN, FILTERS_OUT
+from yb_jax.models.norms import STATISTICS
 from yb_jax.training.objectives.base import Objective, Totals
 
 AXIS = "batch"
@@ -32,6 +33,15 @@ class Batch(NamedTuple):
 class TrainState(NamedTuple):
     params: Any
     optimizer: Any
+    statistics: Any = None  # Batch norm's running averages, if the model has any.
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        return model_variables(self.params, self.statistics)
+
+
+def model_variables(params: Any, statistics: Any) -> dict[str, Any]:
+    return {"params": params} | ({STATISTICS: statistics} if statistics else {})
 
 
 class StepMetrics(NamedTuple):
@@ -51,25 +61,44 @@ def make_train_step(
     """Returns `step(state, batch) -> (state, metrics)`, which consumes `state`.
 
     Each device accumulates gradients over its share of the batch, `micro_batch` examples at a
-    time. The loss is the mean over all that the whole batch scores, so the update depends
-    on neither that size nor the device count, beyond rounding.
+    time. The loss is the mean over all that the whole batch scores, so the update depends on
+    neither that size nor the device count, beyond rounding. The exception is batch norm, whose
+    statistics span the devices but only one micro-batch.
     """
+    model = model.clone(axis_name=AXIS)
 
-    def summed_loss(variables: Any, batch: Batch) -> tuple[jax.Array, Totals]:
-        logits: Any = model.apply(variables, batch.inputs, batch.mask, batch.seeds)
+    def summed_loss(learned: Any, fixed: Any, batch: Batch) -> tuple[jax.Array, Totals]:
+        logits, changed = model.apply(
+            learned | fixed,
+            batch.inputs,
+            batch.mask,
+            batch.seeds,
+            mutable=[FILTERS_OUT, STATISTICS],
+        )
         each = objective.per_example(logits, batch.labels, label_smoothing)
         sums = {name: (batch.weights * part).sum() for name, part in each.items()}
-        return sums["loss"], sums
+        weighted = jax.tree.map(lambda value: value * sums["count"], changed.get(STATISTICS))
+        return sums["loss"], {**sums, STATISTICS: weighted}
 
     def step(state: TrainState, batch: Batch) -> tuple[TrainState, StepMetrics]:
-        gradient = jax.grad(summed_loss, has_aux=True)
-        grads, sums = accumulate(
-            model, state.params, _example(batch), gradient, split(batch, micro_batch)
+        fixed = {STATISTICS: state.statistics} if state.statistics else {}
+        # Each filter is built and differentiated once, not in every micro-batch.
+        filters, pull_back = jax.vjp(
+            lambda params: _filters(model, {"params": params, **fixed}, batch), state.params
         )
+        learned = {"params": state.params, FILTERS_IN: filters}
+
+        def add(total: Any, micro: Batch) -> tuple[Any, Totals]:
+            part, sums = jax.grad(summed_loss, has_aux=True)(learned, fixed, micro)
+            return jax.tree.map(jnp.add, total, part), sums
+
+        zeros = jax.tree.map(jnp.zeros_like, learned)
+        total, sums = jax.lax.scan(add, zeros, _split(batch, micro_batch))
+        grads = jax.tree.map(jnp.add, total["params"], pull_back(total[FILTERS_IN])[0])
         grads, sums = jax.lax.psum((grads, _sum_stacked(sums)), AXIS)
         grads, means = jax.tree.map(lambda total: total / sums["count"], (grads, sums))
-        updates, optimizer_state = optimizer.update(grads, state.optimizer, state.params)
-        state = TrainState(optax.apply_updates(state.params, updates), optimizer_state)
+        updates, moments = optimizer.update(grads, state.optimizer, state.params)
+        state = TrainState(optax.apply_updates(state.params, updates), moments, means[STATISTICS])
         return state, StepMetrics(means["loss"], means["correct"], optax.tree.norm(grads))
 
     return jax.jit(_per_device(step, mesh, WHOLE), donate_argnums=0)
@@ -98,30 +127,7 @@ def make_logits_step(model: nn.Module, mesh: Mesh, micro_batch: int) -> Any:
     return jax.jit(_per_device(step, mesh, SPLIT))
 
 
-def accumulate(
-    model: nn.Module,
-    params: Any,
-    example: tuple[Any, ...],
-    gradient: Callable[..., Any],
-    micro_batches: Any,
-) -> tuple[Any, Any]:
-    """Sums gradients over micro-batches, building and differentiating each filter only once.
-
-    `gradient(variables, micro_batch)` returns the variables' gradient and anything else, which
-    is stacked. `example` holds arguments for `model` of the micro-batches' length.
-    """
-    filters, pull_back = jax.vjp(lambda p: _filters(model, {"params": p}, example), params)
-    variables = {"params": params, FILTERS_IN: filters}
-
-    def add(total: Any, micro_batch: Any) -> tuple[Any, Any]:
-        part, extra = gradient(variables, micro_batch)
-        return jax.tree.map(jnp.add, total, part), extra
-
-    total, extras = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, variables), micro_batches)
-    return jax.tree.map(jnp.add, total["params"], pull_back(total[FILTERS_IN])[0]), extras
-
-
-def split(batch: Any, size: int) -> Any:
+def _split(batch: Any, size: int) -> Any:
     """Micro-batches of `size` examples, along a new first axis."""
     return jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), batch)
 
@@ -130,12 +136,13 @@ def _map_logits(
     function: Callable[..., Any], model: nn.Module, variables: Any, batch: Batch, size: int
 ) -> Any:
     """`function(logits, micro_batch)` for each micro-batch, stacked."""
-    variables = {**variables, FILTERS_IN: _filters(model, variables, _example(batch))}
+    variables = {**variables, FILTERS_IN: _filters(model, variables, batch)}
 
     def one(micro: Batch) -> Any:
-        return function(model.apply(variables, micro.inputs, micro.mask), micro)
+        logits, _ = model.apply(variables, micro.inputs, micro.mask, mutable=[FILTERS_OUT])
+        return function(logits, micro)
 
-    return jax.lax.map(one, split(batch, size))
+    return jax.lax.map(one, _split(batch, size))
 
 
 def _per_device(step: Callable[..., Any], mesh: Mesh, out_specs: PartitionSpec) -> Any:
@@ -145,15 +152,12 @@ def _per_device(step: Callable[..., Any], mesh: Mesh, out_specs: PartitionSpec) 
     )
 
 
-def _filters(model: nn.Module, variables: Any, example: tuple[Any, ...]) -> Any:
+def _filters(model: nn.Module, variables: Any, batch: Batch) -> Any:
     """What the mixers derive from parameters alone. The compiler drops the rest of this pass."""
+    example = jax.tree.map(lambda x: x[:1], (batch.inputs, batch.mask))
     _, found = model.apply(variables, *example, mutable=[FILTERS_OUT])
     return found.get(FILTERS_OUT, {})
 
 
 def _sum_stacked(parts: Any) -> Any:
     return jax.tree.map(lambda part: part.sum(0), parts)
-
-
-def _example(batch: Batch) -> tuple[Any, ...]:
-    return jax.tree.map(lambda x: x[:1], (batch.inputs, batch.mask))

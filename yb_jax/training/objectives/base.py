@@ -37,13 +37,14 @@ class Objective:
             `val_<metric>` and `test_<metric>`.
         sign: 1 if a higher metric is better, and -1 if a lower one is.
         constant: what reports call the control that ignores the input.
+        prefers_causality: mixers that have the option `causal` run with it.
         needs_causality: a mixer that looked ahead could read the labels from the input.
     """
 
     metric = "accuracy"
     sign = 1
     constant = "best constant guess"
-    needs_causality = False
+    prefers_causality = needs_causality = False
 
     def model(self, layout: Layout, pool: str, **scaffold: Any) -> nn.Module:
         """The model for such data, from the settings that every scaffold takes."""

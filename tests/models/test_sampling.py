@@ -1,0 +1,81 @@
+import functools
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+
+from tests.helpers import gap, jitted, normal
+from yb_jax.errors import UsageError
+from yb_jax.layers import NoMixer, TransformerMixer, YBCausalMixer, YBMixer
+from yb_jax.models import Block, TokenModel, sample, sampling
+
+HYBRID = (YBCausalMixer, functools.partial(TransformerMixer, causal=True))
+PROMPTS = [[3], [1, 4, 1, 5], [n % 11 for n in range(70)]]
+
+
+@functools.cache
+def build(mixer=HYBRID, **options):
+    model = TokenModel(mixer, 11, 11, width=8, depth=2, **options)
+    return model, jax.jit(model.init)(jax.random.key(0), np.zeros((1, 4), int))
+
+
+def drawn(prompts, length=6, mixer=HYBRID, **how):
+    return np.stack(list(sample(*build(mixer), prompts, length, **how)), axis=1)
+
+
+def test_greedy_decoding_equals_the_parallel_pass():
+    (model, variables), tokens = build(), np.zeros((3, 76), int)
+    for row, prompt, added in zip(tokens, PROMPTS, drawn(PROMPTS, temperature=0), strict=True):
+        row[: len(prompt) + 6] = [*prompt, *added]
+    guesses = np.asarray(jitted(model)(variables, tokens)).argmax(-1)
+    for row, guess, size in zip(tokens, guesses, map(len, PROMPTS), strict=True):
+        assert row[size : size + 6].tolist() == guess[size - 1 : size + 5].tolist()
+    assert len(np.unique(guesses)) > 2
+
+
+def test_a_batch_gives_what_each_prompt_gives_alone():
+    together = drawn(PROMPTS, seed=5)
+    assert [drawn([p], seed=5)[0].tolist() for p in PROMPTS[1:]] == together[1:].tolist()
+    assert (drawn(PROMPTS, seed=6) != together).any()
+
+
+def test_samples_follow_the_tempered_distribution_of_the_top_k():
+    model, variables = build(NoMixer)
+    logits = np.asarray(model.apply(variables, np.array([[3]])))[0, 0]
+    expected = scipy.special.softmax(np.where(logits >= np.sort(logits)[-3], logits / 0.5, -np.inf))
+    tokens = drawn([[3]] * 4000, 1, NoMixer, temperature=0.5, top_k=3, seed=range(4000))
+    found = np.bincount(tokens[:, 0], minlength=11) / 4000
+    assert gap(found, expected) < 0.03 < gap(found, scipy.special.softmax(logits))
+
+
+def test_nothing_recompiles_with_the_prompt_the_length_or_the_temperature():
+    drawn([[1]], 1, YBCausalMixer)
+    programs = sampling._read._cache_size(), sampling._write._cache_size()
+    drawn([[2] * 200], 50, YBCausalMixer, temperature=0.3, seed=4)
+    assert (sampling._read._cache_size(), sampling._write._cache_size()) == programs
+
+
+def test_a_block_streams_and_steps():
+    block, x = Block(YBCausalMixer, gate="glu", norm="batch", post_norm=True), normal(2, 6, 4)
+    whole, variables = jax.jit(block.init_with_output)(jax.random.key(0), x)
+    head, state = jitted(block, "stream")(variables, x[:, :5], block.init_state((2,), 4))
+    last, _ = jitted(block, "step")(variables, x[:, 5], state)
+    assert gap(np.concatenate([head, last[:, None]], axis=1), whole) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: drawn([[1], []]), "at least one token"),
+        (lambda: drawn([[11]]), "outside the vocabulary"),
+        (lambda: drawn([[1]], temperature=-1), "not negative"),
+        (lambda: drawn([[1]], seed=[1, 2]), "one for each prompt"),
+        (lambda: TokenModel(YBMixer, 2, 2).init_state((1,)), "cannot stream"),
+        (lambda: TokenModel(NoMixer, 2, 2, position_scale=1.0).init_state((1,)), "positions"),
+        (lambda: TokenModel(HYBRID, 2, 2, depth=1).init_state((1,)), "needs 2 blocks"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(UsageError, match=message):
+        call()

@@ -1,0 +1,54 @@
+"""Runs and sweeps outlive a change of their recipe."""
+
+import dataclasses
+import shutil
+
+import pytest
+
+from tests.helpers import ROOT
+from yb_jax.errors import UsageError
+from yb_jax.training import make_config, sweep, train, write_report
+from yb_jax.training.resuming import resumed
+
+
+@pytest.fixture
+def begun(tmp_path):
+    """A sweep with one run of format 1, stopped half way; and its recipe, changed since."""
+    run = shutil.copytree(ROOT / "tests/fixtures/format_1", tmp_path / "out/tiny/yb/seed0")
+    shutil.rmtree(run / "checkpoints/12")
+    recipe = (run / "tiny.toml").read_text().replace("width = 8", 'width = 16\nnorm = "batch"')
+    recipe = recipe.replace("options = { num_basis = 4 }", "mixers.yb.options = { shared = true }")
+    (tmp_path / "tiny.toml").write_text(recipe)
+    return run, str(tmp_path / "tiny.toml")
+
+
+def test_a_sweep_continues_on_its_stored_settings_and_says_so(begun, capsys):
+    run, recipe = begun
+    (run / "result.json").unlink()
+    for _ in range(2):
+        outcome = sweep([recipe], ["yb", "none"], [0, 1], "tiny", run.parents[2])
+        configs = [result["config"] for result in outcome.results]
+        assert [(c["width"], c["norm"]) for c in configs] == [(8, "layer")] * 4
+        assert [c["options"] for c in configs] == [{"num_basis": 4}] * 2 + [{}] * 2
+        assert "width=8 (now 16)" in capsys.readouterr().err
+    assert outcome.report.count("## tiny") == 1
+
+
+@pytest.mark.parametrize("flags", [{"width": 16}, {"epochs": 1}, {"options": {"shared": True}}])
+def test_flags_that_contradict_a_stored_run_are_refused(begun, flags):
+    run, recipe = begun
+    assert resumed(make_config(recipe, preset="tiny", width=8), run).options == {"num_basis": 4}
+    with pytest.raises(UsageError, match="holds a different run"):
+        train(make_config(recipe, preset="tiny", **flags), run)
+
+
+def test_a_config_changed_by_hand_and_a_dropped_flag_are_refused_too(begun, finished):
+    run, recipe = begun
+    with pytest.raises(UsageError, match="depth: 1 there, 2 now"):
+        train(dataclasses.replace(make_config(recipe, preset="tiny"), depth=2), run)
+    with pytest.raises(UsageError, match="steps: 12 there"):
+        train(make_config("induction"), finished)
+
+
+def test_an_old_result_gets_its_control_from_the_data(begun):
+    assert "| best constant guess | 0." in write_report(begun[0])

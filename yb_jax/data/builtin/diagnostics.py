@@ -1,0 +1,116 @@
+"""Generated tasks with a label at some tokens: recall, selective copying and parity."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from yb_jax.data.cache import require_room
+from yb_jax.data.config import DataConfig
+from yb_jax.data.source import PER_TOKEN, SPLITS, UNSCORED, Example, Layout, Source, numbered
+from yb_jax.errors import UsageError
+
+Draw = Callable[[np.random.RandomState, int], tuple[np.ndarray, np.ndarray]]  # Tokens and labels.
+_AT_ONCE = 250
+_MAX_SYMBOLS = 2**15
+
+
+def mqar(config: DataConfig) -> Source:
+    """Multi-query associative recall (Arora et al., 2023).
+
+    Pairs of a key and a value come first. Later each key recurs once, and its label is its value.
+    Keys are from the lower half of the symbols, values from the upper, and 0 fills the rest.
+    """
+    length, pairs, symbols = config.length or 64, config.num_items or 4, config.num_symbols or 256
+    slots, half = (length - 2 * pairs) // 2, symbols // 2
+    if slots < pairs or half <= pairs:
+        raise UsageError(
+            f"{pairs} pairs need a length of {4 * pairs} and {2 * pairs + 2} symbols, not {length}"
+            f" and {symbols}. Lower --num_items, or raise --length or --num_symbols."
+        )
+
+    def draw(random: np.random.RandomState, count: int) -> tuple[np.ndarray, np.ndarray]:
+        tokens, labels, rows = _blank(count, length)
+        keys = 1 + _distinct(random, count, np.ones(half - 1), pairs)
+        values = half + _distinct(random, count, np.ones(symbols - half), pairs)
+        tokens[:, 0 : 2 * pairs : 2], tokens[:, 1 : 2 * pairs : 2] = keys, values
+        offsets = _distinct(random, count, np.arange(1, slots + 1) ** -0.99, pairs)
+        # Earlier draws lie nearer, so without a shuffle a query's place would hint at its pair.
+        places = 2 * pairs + 2 * offsets[rows, _distinct(random, count, np.ones(pairs), pairs)]
+        tokens[rows, places], labels[rows, places] = keys, values
+        return tokens, labels
+
+    return _source(config, ["mqar", pairs], length, symbols, symbols, draw)
+
+
+def selective_copy(config: DataConfig) -> Source:
+    """Selective copying (Gu and Dao, 2023).
+
+    Data tokens are scattered among blanks, which are 0. The final slots hold the last symbol, and
+    their labels are the data tokens in order. The length counts these slots.
+    """
+    length, items, symbols = config.length or 1040, config.num_items or 16, config.num_symbols or 16
+    if length < 2 * items or symbols < 4:
+        raise UsageError(
+            f"Copying {items} tokens needs a length of {2 * items} and 4 symbols, not {length} and"
+            f" {symbols}. Lower --num_items, or raise --length or --num_symbols."
+        )
+
+    def draw(random: np.random.RandomState, count: int) -> tuple[np.ndarray, np.ndarray]:
+        tokens, labels, rows = _blank(count, length)
+        data = random.randint(1, symbols - 1, size=(count, items), dtype=np.int32)
+        tokens[rows, np.sort(_distinct(random, count, np.ones(length - items), items))] = data
+        tokens[:, -items:], labels[:, -items:] = symbols - 1, data
+        return tokens, labels
+
+    return _source(config, ["selective_copy", items], length, symbols, symbols, draw)
+
+
+def parity(config: DataConfig) -> Source:
+    """Parity (Grazzi et al., 2025): the start symbol 2, then bits, each labelled with their sum."""
+    length = config.length or 41
+    if length < 2:
+        raise UsageError("Parity needs a --length of 2 or more: the start symbol, and a bit.")
+
+    def draw(random: np.random.RandomState, count: int) -> tuple[np.ndarray, np.ndarray]:
+        tokens, labels, _ = _blank(count, length)
+        bits = random.randint(2, size=(count, length - 1), dtype=np.int32)
+        tokens[:, 0], tokens[:, 1:], labels[:, 1:] = 2, bits, bits.cumsum(1) % 2
+        return tokens, labels
+
+    return _source(config, ["parity"], length, 3, 2, draw)
+
+
+SOURCES = {"mqar": mqar, "selective_copy": selective_copy, "parity": parity}
+
+
+def _source(
+    config: DataConfig, name: list[object], length: int, symbols: int, classes: int, draw: Draw
+) -> Source:
+    if symbols > _MAX_SYMBOLS:
+        raise UsageError(f"--num_symbols is {symbols:,}; the limit is {_MAX_SYMBOLS:,}.")
+    layout = Layout("generated", "tokens", length, numbered(classes), symbols, objective=PER_TOKEN)
+    sizes = (config.train_size or 100_000, config.val_size or 1000, config.test_size or 2000)
+    require_room(sum(sizes), layout)
+
+    def examples() -> Iterator[Example]:
+        for index, (split, size) in enumerate(zip(SPLITS, sizes, strict=True)):
+            random = np.random.RandomState([config.data_seed, index])
+            for start in range(0, size, _AT_ONCE):
+                for row in zip(*draw(random, min(_AT_ONCE, size - start)), strict=True):
+                    yield Example(row, 0, split)
+
+    settings = [*name, length, symbols, sizes, config.data_seed]
+    return Source([], settings, lambda: (layout, examples()))
+
+
+def _blank(count: int, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Tokens of 0, labels that are not scored, and a column of row numbers to index them with."""
+    tokens = np.zeros((count, length), np.int32)
+    return tokens, np.full_like(tokens, UNSCORED), np.arange(count)[:, None]
+
+
+def _distinct(
+    random: np.random.RandomState, rows: int, weights: np.ndarray, count: int
+) -> np.ndarray:
+    """In each row, `count` indices drawn without replacement: the first of racing clocks."""
+    return (random.exponential(size=(rows, len(weights))) / weights).argsort(1)[:, :count]

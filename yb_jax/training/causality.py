@@ -1,0 +1,60 @@
+"""Keeps mixers that see the future away from tasks whose labels are the next tokens."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from yb_jax.errors import UsageError
+from yb_jax.layers import MIXERS, Guarantee
+from yb_jax.models.block import unbound
+from yb_jax.training.config import Config
+from yb_jax.training.mixers import mixer_factories, parts_of, routed, short_name
+
+_ROUNDING = 1e-3  # A transform spreads rounding errors backwards, far below this share.
+_NEAR_CUTS = 16
+
+
+class SeesFutureError(UsageError):
+    """A mixer could read its labels from its input."""
+
+
+def causal_mixers() -> list[str]:
+    """The library's mixers that are causal, with `causal=True` where they have that option."""
+    built = {name: mixer(**routed(name, {"causal": True})) for name, mixer in MIXERS.items()}
+    return [name for name, mixer in built.items() if Guarantee.CAUSAL in mixer.guarantees]
+
+
+def require_causal(config: Config, length: int | None = None) -> None:
+    """Goes by what the library's mixers declare. Given a length, it also probes a user's own."""
+    factories = mixer_factories(config.mixer, config.options)
+    for part, factory in zip(parts_of(config.mixer), factories, strict=True):
+        if part in MIXERS:
+            causal = Guarantee.CAUSAL in unbound(factory).guarantees
+        else:
+            causal = length is None or not looks_ahead(factory, length, config.width)
+        if not causal:
+            switched = " with causal=false" if part in causal_mixers() else ""
+            raise SeesFutureError(
+                f"{short_name(part)}{switched} sees later tokens, so on {config.task} it would read"
+                f" the answers. These mixers work: {', '.join(causal_mixers())}."
+            )
+
+
+def looks_ahead(factory: Callable[..., Any], length: int, width: int) -> bool:
+    """Whether changing the tokens from some place on changes an output before it."""
+    mixer, random = unbound(factory), np.random.RandomState(0)
+    x, other = random.normal(size=(2, 1, length, width)).astype(np.float32)
+    initial = jax.device_get(jax.jit(mixer.init)(jax.random.key(0), x))
+    # A path that starts at zero, as many do, opens only in training.
+    moved = jax.tree.map(lambda a: (a + 0.1 * random.normal(size=a.shape)).astype(a.dtype), initial)
+    apply = jax.jit(lambda variables, h: mixer.apply(variables, h, mask=None))
+    cuts = {*range(1, _NEAR_CUTS + 1), *random.randint(length, size=_NEAR_CUTS), length - 1}
+    for variables in (initial, moved):
+        y = np.asarray(apply(variables, x), np.float32)
+        for cut in sorted(cuts & set(range(1, length))):
+            changed = apply(variables, np.concatenate([x[:, :cut], 3 * other[:, cut:]], axis=1))
+            if np.abs(changed - y)[:, :cut].max() > _ROUNDING * np.abs(y).max():
+                return True
+    return False
