@@ -143,3 +143,116 @@ def fnet(mixer, p, x):
 
 def none(mixer, p, x):
     return x
+
+
+def keyed_sweep(keys, values, state):
+    outputs = []
+    for k, v in zip(keys, values, strict=True):
+        u = (v - state.T @ k) / (1 + k @ k)
+        state = state + 2 * np.outer(k, u)
+        outputs.append(2 * u - v)
+    return np.array(outputs), state
+
+
+def _silu(x):
+    return x * scipy.special.expit(x)
+
+
+def _convolved(x, taps):
+    return np.array(
+        [sum(taps[lag] * x[t - lag] for lag in range(min(4, t + 1))) for t in range(len(x))]
+    )
+
+
+def _unit(x):
+    return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+def _rms(x):
+    return x / np.sqrt((x**2).mean(1, keepdims=True) + 1e-5)
+
+
+def _by_head(mixer, heads, x, run):
+    """`run(index, sequence, part)` for each head, where `part` takes that head's columns."""
+    outputs = []
+    for index in range(heads):
+        way = -1 if not mixer.causal and index >= heads - heads // 2 else 1
+        outputs.append(
+            run(index, x[::way], lambda a, i=index: np.split(a, heads, axis=-1)[i])[::way]
+        )
+    return np.concatenate(outputs, axis=1)
+
+
+def yb_selective(mixer, p, x):
+    def head(index, x, part):
+        length = np.maximum(np.exp(part(x @ p["gate"] + p["gate_bias"])) - mixer.threshold, 0)
+        keys = length * _unit(_silu(part(_convolved(x @ p["key"], p["taps"]))))
+        return keyed_sweep(keys, part(x), np.zeros((keys.shape[1],) * 2))[0]
+
+    return _by_head(mixer, mixer.num_heads, x, head)
+
+
+def gated_deltanet(mixer, p, x):
+    def head(index, x, part):
+        q, k, *v = np.split(_silu(part(_convolved(x @ p["into"], p["taps"]))), 4, axis=1)
+        q, k, v = _unit(q) / np.sqrt(q.shape[1]), _unit(k), np.concatenate(v, axis=1)
+        beta = scipy.special.expit(x @ p["beta"])[:, index] * (2 if mixer.double_step else 1)
+        g = (-np.exp(p["log_rate"]) * np.logaddexp(0, x @ p["step"] + p["step_bias"]))[:, index]
+        state, read = np.zeros((k.shape[1], v.shape[1])), []
+        for t in range(len(x)):
+            erase = np.eye(k.shape[1]) - beta[t] * np.outer(k[t], k[t])
+            state = np.exp(g[t]) * erase @ state + beta[t] * np.outer(k[t], v[t])
+            read.append(state.T @ q[t])
+        return _rms(np.array(read)) * p["scale"]
+
+    return (_by_head(mixer, len(p["log_rate"]), x, head) * _silu(x @ p["gate"])) @ p["out"]
+
+
+def mamba2(mixer, p, x):
+    heads, directions = len(p["skip"]), 1 if mixer.causal else 2
+    inner = 2 * x.shape[1] // directions
+
+    def head(index, x, part):
+        direction, place = divmod(index, heads // directions)
+        mixed = _silu(_convolved(x @ p["into"], p["taps"]) + p["taps_bias"])
+        mixed = np.split(mixed, directions, axis=1)[direction]
+        v = np.split(mixed[:, :inner], heads // directions, axis=1)[place]
+        b, c = np.split(mixed[:, inner:], 2, axis=1)
+        step = np.logaddexp(0, x @ p["step"] + p["step_bias"])[:, index]
+        state, read = np.zeros((b.shape[1], v.shape[1])), []
+        for t in range(len(x)):
+            decay = np.exp(-np.exp(p["log_rate"][index]) * step[t])
+            state = decay * state + step[t] * np.outer(b[t], v[t])
+            read.append(state.T @ c[t] + p["skip"][index] * v[t])
+        return np.array(read)
+
+    return _rms(_by_head(mixer, heads, x, head) * _silu(x @ p["gate"])) * p["scale"] @ p["out"]
+
+
+def rg_lru(mixer, p, x):
+    def head(index, x, part):
+        v = part(_convolved(x @ p["into"] + p["into_bias"], p["taps"]) + p["taps_bias"])
+        r, i = (
+            scipy.special.expit(v @ p[name][index] + part(p[f"{name}_bias"]))
+            for name in ("recurrence_gate", "input_gate")
+        )
+        a, states = np.exp(-8 * r * np.logaddexp(0, part(p["rate"]))), [i[0] * v[0]]
+        for t in range(1, len(x)):
+            states.append(a[t] * states[-1] + np.sqrt(1 - a[t] ** 2) * i[t] * v[t])
+        return np.array(states)
+
+    y = x @ p["branch"] + p["branch_bias"]
+    gelu = y * (1 + np.tanh(np.sqrt(2 / np.pi) * (y + 0.044715 * y**3))) / 2
+    return (gelu * _by_head(mixer, mixer.num_heads, x, head)) @ p["out"] + p["out_bias"]
+
+
+def s5(mixer, p, x):
+    def complex_of(pairs):
+        real, imag = np.split(pairs, 2, axis=-1)
+        return real + 1j * imag
+
+    pole, gain = (part[:, 0] for part in _discretised(p))
+    drive, y = gain * (x @ complex_of(p["into"])), p["skip"] * x
+    for c, way in zip(complex_of(p["out_of"]), (1, -1), strict=False):
+        y = y + 2 * (_states(pole, drive[::way], 0)[::way] @ c.T).real
+    return y

@@ -26,6 +26,12 @@ VARIANTS = [
     ("lru", {"causal": True, "num_states": 3, "backend": "fft"}),
     ("transformer", {"rotary": False, "causal": True, "num_heads": 2}),
     ("fnet", {"normalize": False, "backend": "fft"}),
+    ("lru", {"causal": True}),
+    ("yb_selective", {"causal": True, "num_heads": 1, "threshold": 0.0}),
+    ("gated_deltanet", {"causal": True, "num_heads": 1, "double_step": True}),
+    ("mamba2", {"causal": True, "state_size": 12}),
+    ("rg_lru", {"causal": True}),
+    ("s5", {"causal": True, "num_states": 12, "num_blocks": 2}),
 ]
 
 
@@ -110,6 +116,26 @@ def test_s4d_and_lru_start_as_their_authors_define():
     assert abs(lru["out_of__weight"].std() * 16 - 1) < 0.02
 
 
+def test_the_newer_baselines_start_as_their_authors_define():
+    def start(name, **options):
+        params = variables_of(make_mixer(name, **options), 2, 128)["params"]
+        return {key.partition("__")[0]: value for key, value in params.items()}
+
+    s5 = start("s5", num_states=16, num_blocks=2)
+    assert gap(s5["frequency"][:, 0], [-19.8574, -5.3542, -1.9578, -0.4275] * 2) < 1e-4
+    assert gap([s5["into"].var() * 32, s5["out_of"].var() * 16], 1) < 0.1
+    mamba = start("mamba2", num_heads=64)
+    for values, low, high in (
+        (np.exp(mamba["log_rate"]), 1, 16),
+        (np.logaddexp(0, mamba["step_bias"]), 1e-3, 1e-1),
+        (np.exp(-np.logaddexp(0, start("rg_lru")["rate"])), 0.9, 0.999),
+    ):
+        assert low <= values.min() < low + (high - low) / 5 and high * 0.7 < values.max() <= high
+    assert start("mamba2", causal=True)["into"].shape == (128, 2 * 128 + 2 * 128)
+    assert start("gated_deltanet")["into"].shape == (128, 96 + 96 + 192)
+    assert gap(start("rg_lru", model_depth=4)["out"].var() * 256, 1) < 0.05
+
+
 def test_s4d_inv_starts_as_published():
     params = variables_of(make_mixer("s4d_lin", poles="inv", num_modes=2), 4, 3)["params"]
     assert gap(params["frequency__pole"], [12 / np.pi, 4 / (3 * np.pi)]) < 1e-6
@@ -149,6 +175,11 @@ def test_groups_are_declared_with_the_parameters():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: variables_of(make_mixer("yb_selective"), 4, 6), "must divide the 6 channels"),
+        (lambda: variables_of(make_mixer("gated_deltanet", num_heads=1), 4, 4), "causal=True"),
+        (lambda: variables_of(make_mixer("mamba2", num_heads=3), 4, 3), "an even num_heads"),
+        (lambda: variables_of(make_mixer("s5", num_states=6), 4, 4), "multiple of twice"),
+        (lambda: make_mixer("mamba2", num_heads="many"), "like 4"),
         (lambda: make_mixer("mamba"), "Choose from: yb, "),
         (lambda: make_mixer("yb", harmonics=3), "num_basis"),
         (lambda: make_mixer("yb", num_basis="many"), "like 32"),

@@ -9,7 +9,8 @@ import pytest
 
 from tests.helpers import gap, normal, tree_gap
 from yb_jax import ops
-from yb_jax.ops import modes, pointwise, softmax_attention, sweeps
+from yb_jax.ops import modes, pointwise, recurrence, softmax_attention, sweeps
+from yb_jax.ops.platform import compiling_for
 
 
 def with_derivatives(function, *args):
@@ -96,3 +97,22 @@ def test_dropout_is_unbiased_and_independent():
     for other in (again, *(np.roll(dropped, 1, axis) for axis in range(3))):
         assert abs(np.corrcoef(dropped.ravel(), other.ravel())[0, 1]) < 0.01
     assert gap(pointwise.dropout(ones[2:], seeds[2:], 0.25), dropped[2:]) == 0
+
+
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+def test_recurrences(platform):
+    def by_loop(decay, drive, h):
+        return jax.numpy.stack([h := decay[:, t] * h + drive[:, t] for t in range(7)], axis=1)
+
+    def plain(decay, drive, state):
+        pole = jax.numpy.broadcast_to(recurrence.as_complex(decay[0, 0]), (2, 7, 2))
+        turned = by_loop(pole, *map(recurrence.as_complex, (drive, state)))
+        return by_loop(decay, drive, state), recurrence.as_pairs(turned)
+
+    def fast(decay, drive, state):
+        turned = recurrence.pole_recurrence(recurrence.as_complex(decay[0, 0]), drive, state)
+        return recurrence.linear_recurrence(decay, drive, state), turned
+
+    args = normal(2, 7, 4) / 3, normal(2, 7, 4, seed=1), normal(2, 4, seed=2)
+    with compiling_for(platform):
+        assert tree_gap(with_derivatives(fast, *args), with_derivatives(plain, *args)) < 1e-3

@@ -14,6 +14,8 @@ def test_every_mixer_gets_the_same_scaffold_steps_and_data(preset):
     assert len(task_names()) == 13
     for task in task_names():
         mixers = causal_mixers() if task == "text_lm" else MIXERS
+        if preset == "lra" and task.startswith("lra_"):  # S5 has published settings of its own.
+            mixers = [mixer for mixer in mixers if mixer != "s5"]
         first, *others = (make_config(task, mixer, preset).identity() for mixer in mixers)
         assert {
             name for other in others for name in first if first[name] != other[name]

@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 import re
 
 import flax.linen as nn
@@ -13,6 +12,7 @@ from tests.helpers import TINY, gap, normal, tiny_config, tree_gap
 from yb_jax.data import load_dataset
 from yb_jax.layers import MIXERS, Mixer
 from yb_jax.models import SequenceClassifier, TokenModel
+from yb_jax.ops.platform import compiling_for
 from yb_jax.training import make_config, make_optimizer
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import batch_shape, to_devices, training_batch
@@ -129,16 +129,9 @@ def test_groups_get_their_rates_decay_and_schedule():
 
 @pytest.mark.parametrize("name", MIXERS)
 def test_the_step_lowers_for_accelerators_without_64_bit_floats(name):
-    has_backend = hasattr(MIXERS[name], "backend")
-    for platform, backend, dtype in (
-        ("tpu", "matmul", jax.numpy.bfloat16),
-        ("cuda", "fft", np.float32),
-    ):
-        mixer = functools.partial(MIXERS[name], **({"backend": backend} if has_backend else {}))
-        model, optimizer = (
-            SequenceClassifier(mixer, 2, width=8, depth=1, dropout=0.1, dtype=dtype),
-            optax.adamw(0.1),
-        )
+    for platform, dtype in (("tpu", jax.numpy.bfloat16), ("cuda", np.float32)):
+        model = SequenceClassifier(MIXERS[name], 2, width=8, depth=1, dropout=0.1, dtype=dtype)
+        optimizer = optax.adamw(0.1)
         batch = Batch(
             normal(4, 160, 1),
             np.ones((4, 160), bool),
@@ -149,7 +142,8 @@ def test_the_step_lowers_for_accelerators_without_64_bit_floats(name):
         params = jax.eval_shape(model.init, jax.random.key(0), batch.inputs)["params"]
         state = TrainState(params, jax.eval_shape(optimizer.init, params))
         step = make_train_step(model, Classification(), optimizer, mesh_of(4), 1)
-        exported = jax.export.export(step, platforms=[platform])(state, batch)
+        with compiling_for(platform.replace("cuda", "gpu")):
+            exported = jax.export.export(step, platforms=[platform])(state, batch)
         assert exported.platforms == (platform,)
         assert set(re.findall(r"[<x]f(32|64)>", exported.mlir_module())) == {"32"}
 
@@ -205,3 +199,31 @@ def test_a_mixer_may_share_several_pieces_of_work_with_a_step():
     model, examples = SequenceClassifier(Thrice, 15, 16, width=8, depth=1), set_up()[0].train
     plain, trained = plain_and_trained(model, Classification(), examples, [(1, 5)])
     assert tree_gap(trained, plain) < 1e-5
+
+
+def lapack_calls(text):
+    return re.findall(r"custom_call_target=.(?:lapack|blas)\w+|triangular.solve|cholesky", text)
+
+
+@pytest.mark.parametrize("name", MIXERS)
+def test_every_mixer_trains_on_several_devices_without_lapack(name):
+    """Batched LAPACK can deadlock the thread pool that the devices share."""
+    config = tiny_config(name, width=40, length=40)  # Wide enough for the chunked paths.
+    dataset, mesh, optimizer = load_dataset(config), mesh_of(4), optax.adam(3e-3)
+    model, shape = build_model(config, dataset.preprocessing.layout), batch_shape(8, 4, 40, 40)
+    batch = training_batch(dataset.train, shape, mesh, 0, 0)
+    params = jax.jit(model.init)(jax.random.key(0, impl="rbg"), batch.inputs[:1])["params"]
+    state, losses = hosts.replicate(TrainState(params, jax.jit(optimizer.init)(params)), mesh), []
+    step = (
+        make_train_step(model, Classification(), optimizer, mesh, 2).lower(state, batch).compile()
+    )
+    assert not lapack_calls(step.as_text())
+    for _ in range(8):
+        state, metrics = step(state, batch)
+        losses.append(float(metrics.loss))
+    assert losses[-1] < losses[0]
+
+
+def test_control_a_triangular_solve_is_noticed():
+    solve = jax.jit(jax.scipy.linalg.solve_triangular).lower(normal(2, 3, 3), normal(2, 3, 3))
+    assert lapack_calls(solve.compile().as_text())

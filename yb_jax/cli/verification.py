@@ -1,6 +1,7 @@
 """`yb-jax verify`: the library's identities, on the user's own device and at its precision."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ def run_checks() -> list[Check]:
     tolerance = _ROUNDINGS * float(jnp.finfo(jnp.zeros(()).dtype).eps)
     random = np.random.RandomState(0)
     residuals = dict(jax.jit(_algebra)(random.normal(size=3)))
-    residuals |= _mixers(random)
+    residuals |= _keyed_sweep(random) | _mixers(random)
     return [
         Check(name, float(value), _BROKEN if "control" in name else tolerance, "control" in name)
         for name, value in residuals.items()
@@ -64,6 +65,45 @@ def _algebra(omega: jax.Array) -> dict[str, jax.Array]:
         "YBE: generalised, wrong law (control)": ops.ybe_residual(*pair, a, b, a - b),
         "YBE: rotation": ops.rotation_ybe_residual(*angles),
         "YBE: rotation, additive angles (control)": ops.rotation_ybe_residual(a, a + b, b),
+    }
+
+
+def _keyed_sweep(random: np.random.RandomState) -> dict[str, float]:
+    """Against a float64 loop, with keys that are zero, tiny, huge and repeated."""
+    key, value, weights = random.normal(size=(3, 2 * _LENGTH, 2 * _CHANNELS))
+    key[1::4] = key[::4]
+    key *= random.choice([0, 1e-12, 0.1, 0.3, 1e12], size=(len(key), 1))
+    along = np.abs(key).max(1, keepdims=True).clip(1) * weights
+
+    def by_loop(key: np.ndarray) -> np.ndarray:
+        state, outputs = np.zeros((key.shape[1], value.shape[1])), []
+        for k, v in zip(key, value, strict=True):
+            u = (v - k @ state) / (1 + k @ k)
+            state += 2 * np.outer(k, u)
+            outputs.append(2 * u - v)
+        return np.array(outputs)
+
+    def run(key: Any, value: Any) -> tuple[Any, ...]:
+        (y, state), pull_back = jax.vjp(ops.keyed_sweep, key, value)
+        return y, state, pull_back((jnp.asarray(weights, y.dtype), jnp.zeros_like(state)))[0]
+
+    sweep = jax.jit(run)
+    y, state, gradient = (np.asarray(a, np.float64) for a in sweep(key, value))
+
+    def commutator(other: np.ndarray) -> float:
+        return (
+            np.abs(sweep(other, y)[0] - sweep(key, sweep(other, value)[0])[0]).max()
+            / np.abs(y).max()
+        )
+
+    slope = ((by_loop(key + 1e-7 * along) - by_loop(key - 1e-7 * along)) * weights).sum() / 2e-7
+    return {
+        "keyed sweep: values": np.abs(y - by_loop(key)).max() / np.abs(y).max(),
+        "keyed sweep: gradient": abs((gradient * along).sum() - slope)
+        / np.abs(gradient * along).sum(),
+        "keyed sweep: energy": abs(((y**2).sum() + (state**2).sum()) / (value**2).sum() - 1),
+        "keyed sweep: scaled keys commute": commutator(0.4 * key),
+        "keyed sweep: other keys (control)": commutator(key[::-1]),
     }
 
 

@@ -2,12 +2,16 @@
 
 from yb_jax.layers.base import FlowMixer, Mixer
 from yb_jax.layers.fnet import FNetMixer
+from yb_jax.layers.gated_deltanet import GatedDeltaNetMixer
 from yb_jax.layers.groups import param_groups
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.lru import LRUMixer
+from yb_jax.layers.mamba2 import Mamba2Mixer
 from yb_jax.layers.none import NoMixer
 from yb_jax.layers.registry import MIXERS, make_mixer
+from yb_jax.layers.rg_lru import RGLRUMixer
 from yb_jax.layers.s4d_lin import S4DLinMixer
+from yb_jax.layers.s5 import S5Mixer
 from yb_jax.layers.transformer import TransformerMixer
 from yb_jax.layers.yb import YBMixer
 from yb_jax.layers.yb_brickwall import YBBrickwallMixer
@@ -15,16 +19,21 @@ from yb_jax.layers.yb_causal import YBCausalMixer
 from yb_jax.layers.yb_dense import YBDenseMixer, YBLocalMixer
 from yb_jax.layers.yb_directed import YBDirectedMixer
 from yb_jax.layers.yb_multiscale import YBMultiscaleMixer
+from yb_jax.layers.yb_selective import YBSelectiveMixer
 
 __all__ = [
     "MIXERS",
     "FNetMixer",
     "FlowMixer",
+    "GatedDeltaNetMixer",
     "Guarantee",
     "LRUMixer",
+    "Mamba2Mixer",
     "Mixer",
     "NoMixer",
+    "RGLRUMixer",
     "S4DLinMixer",
+    "S5Mixer",
     "TransformerMixer",
     "YBBrickwallMixer",
     "YBCausalMixer",
@@ -33,6 +42,7 @@ __all__ = [
     "YBLocalMixer",
     "YBMixer",
     "YBMultiscaleMixer",
+    "YBSelectiveMixer",
     "make_mixer",
     "param_groups",
 ]

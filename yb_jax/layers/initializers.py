@@ -40,3 +40,12 @@ def fixed(values: Any) -> Initializer:
         return jnp.broadcast_to(jnp.asarray(values, dtype), shape)
 
     return init
+
+
+def fan_in_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Uniform within `1 / sqrt(inputs)`, as PyTorch starts its layers. The inputs are axis 0."""
+    return uniform_between(-(shape[0] ** -0.5), shape[0] ** -0.5)(key, shape, dtype)
+
+
+def inverse_softplus(x: jax.Array) -> jax.Array:
+    return jnp.log(jnp.expm1(x))

@@ -14,7 +14,8 @@ from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
 from yb_jax.ops.convolution import Filter, make_filter
 from yb_jax.ops.modes import powers
-from yb_jax.ops.recurrence import linear_recurrence, state_after
+from yb_jax.ops.platform import target
+from yb_jax.ops.recurrence import as_complex, as_pairs, pole_recurrence, state_after
 
 
 class _System(NamedTuple):
@@ -48,6 +49,8 @@ class LRUMixer(StreamingMixer):
     backend: str = "auto"
 
     def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
+        if self.causal and self.backend == "auto" and target().platform == "cpu":
+            return super().mix(x, mask)  # A scan beats transforms of twice the length.
         system = self._system(x.shape[-1])
 
         def build() -> Filter:
@@ -60,14 +63,18 @@ class LRUMixer(StreamingMixer):
 
     def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
         system = self._system(x.shape[-1])
-        drive = widen(_project(x, system.into))
-        if self.dense:
-            drive = jax.lax.complex(*jnp.split(drive, 2, axis=-1))
-        h = linear_recurrence(jnp.exp(system.log_pole[0]), drive, state[..., 0])
-        state = state_after(real_count(x, mask), h, state[..., 0])[..., None]
-        h *= align(system.gain[0], h)
-        h = jnp.concatenate([h.real, h.imag], axis=-1) if self.dense else h.real
-        return _project(h.astype(x.dtype), system.out_of) + align(system.skip, x) * x, state
+        drive, before = widen(_project(x, system.into)), as_pairs(state[..., 0])
+        if not self.dense:
+            drive = jnp.concatenate([drive, jnp.zeros_like(drive)], axis=-1)
+        h = pole_recurrence(jnp.exp(system.log_pole[0]), drive, before)
+        state = as_complex(state_after(real_count(x, mask), h, before))[..., None]
+        if system.out_of is None:
+            y = (align(system.gain[0], h) * as_complex(h)).real
+        else:  # The gain is real here, so it can join the matrix.
+            y = _project(
+                h.astype(x.dtype), jnp.tile(system.gain[0].real, 2)[:, None] * system.out_of
+            )
+        return y + align(system.skip, x) * x, state
 
     @nn.nowrap
     def empty_state(

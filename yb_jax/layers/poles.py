@@ -1,4 +1,4 @@
-"""The bank of S4D poles that `s4d_lin` and `yb_multiscale` both learn."""
+"""The bank of S4D poles that `s4d_lin`, `s5` and `yb_multiscale` learn."""
 
 import math
 
@@ -18,8 +18,8 @@ def learned_poles(
     mixer: Mixer, channels: int, frequencies: np.ndarray, min_step: float, max_step: float
 ) -> Discretised:
     """Declares poles that start at `-1/2 + i frequencies`, and a log-uniform step a channel."""
-    require_positive(num_modes=len(frequencies), min_step=min_step, max_step=max_step)
-    shape = (channels, len(frequencies))
+    require_positive(num_modes=frequencies.size, min_step=min_step, max_step=max_step)
+    shape = (channels, frequencies.shape[-1])
     log_step = mixer.weight(
         "log_step", initializers.log_of_log_uniform(min_step, max_step), (channels,), "pole"
     )

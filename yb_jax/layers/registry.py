@@ -8,9 +8,13 @@ import flax.linen as nn
 
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.fnet import FNetMixer
+from yb_jax.layers.gated_deltanet import GatedDeltaNetMixer
 from yb_jax.layers.lru import LRUMixer
+from yb_jax.layers.mamba2 import Mamba2Mixer
 from yb_jax.layers.none import NoMixer
+from yb_jax.layers.rg_lru import RGLRUMixer
 from yb_jax.layers.s4d_lin import S4DLinMixer
+from yb_jax.layers.s5 import S5Mixer
 from yb_jax.layers.transformer import TransformerMixer
 from yb_jax.layers.yb import YBMixer
 from yb_jax.layers.yb_brickwall import YBBrickwallMixer
@@ -18,12 +22,14 @@ from yb_jax.layers.yb_causal import YBCausalMixer
 from yb_jax.layers.yb_dense import YBDenseMixer, YBLocalMixer
 from yb_jax.layers.yb_directed import YBDirectedMixer
 from yb_jax.layers.yb_multiscale import YBMultiscaleMixer
+from yb_jax.layers.yb_selective import YBSelectiveMixer
 
 MIXERS: dict[str, type[nn.Module]] = {
     "yb": YBMixer,
     "yb_multiscale": YBMultiscaleMixer,
     "yb_directed": YBDirectedMixer,
     "yb_causal": YBCausalMixer,
+    "yb_selective": YBSelectiveMixer,
     "yb_dense": YBDenseMixer,
     "yb_local": YBLocalMixer,
     "yb_brickwall": YBBrickwallMixer,
@@ -31,6 +37,10 @@ MIXERS: dict[str, type[nn.Module]] = {
     "lru": LRUMixer,
     "transformer": TransformerMixer,
     "fnet": FNetMixer,
+    "gated_deltanet": GatedDeltaNetMixer,
+    "mamba2": Mamba2Mixer,
+    "rg_lru": RGLRUMixer,
+    "s5": S5Mixer,
     "none": NoMixer,
 }
 
@@ -57,11 +67,11 @@ def checked_options(name: str, mixer: type[nn.Module], options: dict[str, Any]) 
     defaults = option_defaults(mixer)
     for option in options.keys() - {"name", "parent"}:
         require_choice(f"{name} option", option, defaults)
-        wanted = _ACCEPTED.get(type(defaults[option]), object)
+        like = 4 if mixer.__annotations__.get(option) == int | None else defaults[option]
+        wanted = _ACCEPTED.get(type(like), object)
         if options[option] is not None and not isinstance(options[option], wanted):
             raise UsageError(
-                f"{name}'s {option} takes a value like {defaults[option]!r},"
-                f" not {options[option]!r}."
+                f"{name}'s {option} takes a value like {like!r}, not {options[option]!r}."
             )
     return {
         key: tuple(value) if isinstance(value, list) else value for key, value in options.items()

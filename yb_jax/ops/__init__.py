@@ -29,6 +29,7 @@ from yb_jax.ops.integrable.free_fermion import (
 from yb_jax.ops.integrable.gate_learning import anticommutator_loss, involution, learn_gates
 from yb_jax.ops.integrable.transfer import boost_charges, boost_operator, monodromy, transfer_matrix
 from yb_jax.ops.integrable.yang_baxter import gybe_residual, r_matrix, ybe_residual
+from yb_jax.ops.keyed_sweeps import keyed_sweep
 from yb_jax.ops.modes import mode_kernel
 from yb_jax.ops.parameterizations import (
     antisymmetric,
@@ -68,6 +69,7 @@ __all__ = [
     "ising_densities",
     "ising_exchange_residuals",
     "ising_generator",
+    "keyed_sweep",
     "learn_gates",
     "long_convolution",
     "majorana",

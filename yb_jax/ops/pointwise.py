@@ -41,6 +41,16 @@ def affine(x: jax.Array, scale: jax.Array, bias: jax.Array) -> jax.Array:
     return x * align(scale, x) + align(bias, x)
 
 
+def unit_length(x: jax.Array) -> jax.Array:
+    """`x` scaled to length 1 along the last axis; near zero it shrinks smoothly instead."""
+    return x * jax.lax.rsqrt(jnp.square(x).sum(-1, keepdims=True) + 1e-12)
+
+
+def rms_normalize(x: jax.Array, scale: jax.Array) -> jax.Array:
+    """Unit mean square over the last axis, times a scale for each channel."""
+    return x * jax.lax.rsqrt(jnp.square(x).mean(-1, keepdims=True) + EPSILON) * align(scale, x)
+
+
 def dropout(x: jax.Array, seeds: jax.Array, rate: float, tied: bool = False) -> jax.Array:
     """Inverted dropout whose mask is a hash of each example's seed and each element's index.
 

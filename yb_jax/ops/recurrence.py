@@ -1,5 +1,6 @@
 """The diagonal linear recurrence `h = decay * h + drive`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,18 +9,29 @@ import jax.numpy as jnp
 from yb_jax.ops.arrays import Tokens, align, take_tokens
 from yb_jax.ops.platform import target
 
+_Product = Callable[[jax.Array, jax.Array], jax.Array]
 
-def linear_recurrence(decay: jax.Array, drive: Tokens, state: jax.Array) -> Tokens:
-    """`h` after each token, real or complex.
 
-    Args:
-        decay: `(channels,)`, or of the shape of `drive` if it varies from token to token.
-        drive: `(..., length, channels)`.
-        state: `(..., channels)`, the value of `h` before the first token.
+def linear_recurrence(decay: Tokens, drive: Tokens, state: jax.Array) -> Tokens:
+    """`h` after each token, for a real decay that varies. `state` is `(..., channels)`."""
+    return _solve(jnp.multiply, jnp.moveaxis(decay, -2, 0), drive, state)
+
+
+def pole_recurrence(pole: jax.Array, drive: Tokens, state: jax.Array) -> Tokens:
+    """`h` after each token, for a fixed complex `pole` of shape `(states,)`.
+
+    The drive, the state and the result hold their real parts and then their imaginary parts,
+    which is how a projection makes and takes them, and which a CPU vectorises.
     """
-    dtype = jnp.result_type(decay, drive, state)
-    decay, drive, state = (a.astype(dtype) for a in (decay, drive, state))
-    return (_in_turn if target().platform == "cpu" else _by_halves)(decay, drive, state)
+    return _solve(_complex_product, align(as_pairs(pole), state)[None], drive, state)
+
+
+def as_pairs(z: jax.Array) -> jax.Array:
+    return jnp.concatenate([z.real, z.imag], axis=-1)
+
+
+def as_complex(pairs: jax.Array) -> jax.Array:
+    return jax.lax.complex(*jnp.split(pairs, 2, axis=-1))
 
 
 def state_after(count: jax.Array, h: Tokens, state: jax.Array) -> jax.Array:
@@ -28,25 +40,50 @@ def state_after(count: jax.Array, h: Tokens, state: jax.Array) -> jax.Array:
     return jnp.where(count[..., None] > 0, last, state)
 
 
-def _in_turn(decay: jax.Array, drive: Tokens, state: jax.Array) -> Tokens:
+def _solve(times: _Product, decay: jax.Array, drive: Tokens, state: jax.Array) -> Tokens:
+    """`decay` has the length first, or an axis of size one there."""
+    dtype = jnp.result_type(decay, drive, state)
+    arrays = (a.astype(dtype) for a in (decay, jnp.moveaxis(drive, -2, 0), state))
+    return jnp.moveaxis(
+        (_in_turn if target().platform == "cpu" else _by_halves)(times, *arrays), 0, -2
+    )
+
+
+def _complex_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    a, b = (z.reshape(*z.shape[:-1], 2, -1) for z in (a, b))
+    turned = jnp.flip(b, -2) * align(jnp.array([[-1], [1]], b.dtype), b)
+    product = a[..., :1, :] * b + a[..., 1:, :] * turned
+    return product.reshape(*product.shape[:-2], -1)
+
+
+def _scan(times: _Product, decay: jax.Array, drive: jax.Array, state: jax.Array) -> jax.Array:
     """One pass over memory, which is what counts on a few cores."""
 
     def advance(h: jax.Array, token: Any) -> tuple[jax.Array, jax.Array]:
-        h = (align(decay, h) if token[0] is None else token[0]) * h + token[1]
+        h = times(decay[0] if token[0] is None else token[0], h) + token[1]
         return h, h
 
-    varying = None if decay.ndim == 1 else jnp.moveaxis(decay, -2, 0)
-    _, h = jax.lax.scan(advance, state, (varying, jnp.moveaxis(drive, -2, 0)))
-    return jnp.moveaxis(h, 0, -2)
+    return jax.lax.scan(advance, state, (decay if len(decay) > 1 else None, drive))[1]
 
 
-def _by_halves(decay: jax.Array, drive: Tokens, state: jax.Array) -> Tokens:
+_in_turn = jax.custom_jvp(_scan, nondiff_argnums=(0,))
+
+
+@_in_turn.defjvp
+def _in_turn_jvp(times: _Product, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Keeps the decay's gradient out of the loop, where it would be a small sum at every token."""
+    (decay, _, state), (ddecay, ddrive, dstate) = primals, tangents
+    h = _in_turn(times, *primals)
+    before = jnp.concatenate([state[None], h[:-1]])
+    return h, _scan(times, decay, ddrive + times(ddecay, before), dstate)
+
+
+def _by_halves(times: _Product, decay: jax.Array, drive: jax.Array, state: jax.Array) -> jax.Array:
     """Logarithmic depth, for an accelerator."""
 
     def join(first: Any, second: Any) -> Any:
-        return first[0] * second[0], second[0] * first[1] + second[1]
+        return times(second[0], first[0]), times(second[0], first[1]) + second[1]
 
-    if decay.ndim == 1:
-        decay = align(jnp.broadcast_to(decay, drive.shape[-2:]), drive)
-    product, driven = jax.lax.associative_scan(join, (decay, drive), axis=drive.ndim - 2)
-    return driven + product * state[..., None, :]
+    decay = jnp.broadcast_to(decay, (len(drive), *decay.shape[1:]))
+    product, driven = jax.lax.associative_scan(join, (decay, drive))
+    return driven + times(product, state[None])

@@ -10,12 +10,13 @@ import numpy as np
 from yb_jax.data.dataset import Examples
 from yb_jax.data.source import Layout
 from yb_jax.training.config import Config
-from yb_jax.training.mixers import mixer_factories
+from yb_jax.training.mixers import mixer_factories, routed
 from yb_jax.training.objectives import OBJECTIVES
 
 
 def build_model(config: Config, layout: Layout) -> nn.Module:
-    mixers = mixer_factories(config.mixer, config.options)
+    implied = routed(config.mixer, {"model_depth": config.depth})
+    mixers = mixer_factories(config.mixer, implied | routed(config.mixer, config.options))
     return OBJECTIVES[layout.objective].model(
         layout,
         mixer=mixers if len(mixers) > 1 else mixers[0],

@@ -1,0 +1,70 @@
+"""The Gated DeltaNet baseline."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from yb_jax.layers.base import masked
+from yb_jax.layers.selective import Memory, SelectiveMixer, join_heads, split_heads
+from yb_jax.ops.arrays import Mask, Tokens
+from yb_jax.ops.matrix_memory import Writes, remember
+from yb_jax.ops.pointwise import rms_normalize, unit_length
+
+
+class GatedDeltaNetMixer(SelectiveMixer):
+    """A delta rule with a decay (Yang et al., 2025), for each head:
+
+        S = exp(g) (I - beta k k^T) S + beta k v^T        o = S^T q
+
+    `q`, `k` and `v` are projections, convolved, through SiLU; `q` and `k` have unit length. The
+    output is `W (RMSNorm(o) SiLU(W' x))`. Keys total 3/4 of the width, and values twice as much.
+
+    >>> import jax
+    >>> mixer, x = GatedDeltaNetMixer(causal=True), jnp.ones((2, 10, 8))
+    >>> jax.eval_shape(mixer.init_with_output, jax.random.key(0), x)[0].shape
+    (2, 10, 8)
+
+    Attributes:
+        num_heads: by default one for every 256 channels, and at least two.
+        double_step: let `beta` reach 2 (Grazzi et al., 2025), which parity needs.
+        causal: look back only, and allow streaming. Otherwise half the heads run backwards.
+    """
+
+    num_heads: int | None = None
+    double_step: bool = False
+    causal: bool = False
+
+    @nn.compact
+    def mix_chunk(self, x: Tokens, state: Memory, mask: Mask | None) -> tuple[Tokens, Memory]:
+        heads, size = self._sizes(x.shape[-1])
+        # Each head has a query, a key, and a value of twice their size.
+        mixed = self.oriented(self.project("into", x, heads * 4 * size), heads)
+        mixed, recent = self.convolve(mixed, state.recent, mask)
+        query, key, value = jnp.split(split_heads(nn.silu(mixed), heads), [size, 2 * size], axis=-1)
+        beta = masked(nn.sigmoid(self.project("beta", x, heads)), mask) * (1 + self.double_step)
+        _, log_decay = self.step_sizes(x, mask, heads, rates=(1e-4, 16))
+        writes = Writes(
+            unit_length(key),
+            value,
+            unit_length(query) * size**-0.5,
+            split_heads(log_decay, heads),
+            split_heads(self.oriented(beta, heads), heads),
+        )
+        read, memory = remember(writes, state.memory)
+        scale = self.weight("scale", nn.initializers.ones, (2 * size,), "no_decay")
+        read = self.oriented(join_heads(rms_normalize(read, scale)), heads)
+        gated = read * nn.silu(self.project("gate", x, read.shape[-1]))
+        return self.project("out", gated.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
+
+    @nn.nowrap
+    def empty_state(
+        self, batch_shape: tuple[int, ...], channels: int, max_length: int | None
+    ) -> Memory:
+        heads, size = self._sizes(channels)
+        return self.zeros(batch_shape, (heads, size, 2 * size), heads * 4 * size)
+
+    @nn.nowrap
+    def _sizes(self, channels: int) -> tuple[int, int]:
+        """The number of heads, and the size of a key."""
+        heads = max(2, channels // 256) if self.num_heads is None else self.num_heads
+        self.head_size(heads, heads)
+        return heads, max(1, round(0.75 * channels / heads))

@@ -1,0 +1,82 @@
+"""The Mamba-2 baseline."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from yb_jax.errors import UsageError, require_positive
+from yb_jax.layers import initializers
+from yb_jax.layers.selective import Memory, SelectiveMixer, join_heads, split_heads
+from yb_jax.ops.arrays import Mask, Tokens, align
+from yb_jax.ops.matrix_memory import Writes, remember
+from yb_jax.ops.pointwise import rms_normalize
+
+
+class Mamba2Mixer(SelectiveMixer):
+    """A selective state-space model with one decay for each head (Dao and Gu, 2024):
+
+        S = exp(-a step) S + step B v^T        y = S^T C + D v
+
+    `v`, `B` and `C` are projections, convolved, through SiLU, and the heads of one direction
+    share `B` and `C`. The inner width is twice the input's. The output is `W RMSNorm(y SiLU(z))`.
+
+    >>> mixer, x = Mamba2Mixer(causal=True), jnp.ones((2, 10, 8))
+    >>> jax.eval_shape(mixer.init_with_output, jax.random.key(0), x)[0].shape
+    (2, 10, 8)
+
+    Attributes:
+        num_heads: by default heads of about 64 channels, as published, but at least two.
+        state_size: of `B` and `C`. By default the width, up to the published 128.
+        causal: look back only, and allow streaming. Otherwise half the heads run backwards.
+    """
+
+    num_heads: int | None = None
+    state_size: int | None = None
+    causal: bool = False
+
+    @nn.compact
+    def mix_chunk(self, x: Tokens, state: Memory, mask: Mask | None) -> tuple[Tokens, Memory]:
+        inner, (directions, heads, states) = 2 * x.shape[-1], self._sizes(x.shape[-1])
+        # Each direction has its values, then its `B` and its `C`.
+        mixed = self.project("into", x, inner + directions * 2 * states)
+        mixed, recent = self.convolve(self.oriented(mixed, directions), state.recent, mask)
+        mixed = self.bias("taps_bias", mixed, initializers.uniform_between(-0.5, 0.5))
+        mixed = split_heads(nn.silu(mixed), directions)
+        value, key, query = jnp.split(
+            mixed, [inner // directions, inner // directions + states], axis=-1
+        )
+
+        def by_head(a: Tokens) -> jax.Array:
+            return split_heads(split_heads(a, directions), heads // directions)
+
+        step, log_decay = map(by_head, self.step_sizes(x, mask, heads, rates=(1, 16)))
+        value = split_heads(value, heads // directions)
+        writes = Writes(key[..., None, :, :], step * value, query[..., None, :, :], log_decay)
+        read, memory = remember(writes, state.memory)
+        skip = self.weight("skip", nn.initializers.ones, (heads,), "no_decay")
+        read += align(skip.reshape(directions, -1, 1, 1), read) * value
+        read = self.oriented(join_heads(join_heads(read)), directions)
+
+        scale = self.weight("scale", nn.initializers.ones, (inner,), "no_decay")
+        normed = rms_normalize(read * nn.silu(self.project("gate", x, inner)), scale)
+        return self.project("out", normed.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
+
+    @nn.nowrap
+    def empty_state(
+        self, batch_shape: tuple[int, ...], channels: int, max_length: int | None
+    ) -> Memory:
+        directions, heads, states = self._sizes(channels)
+        memory = (directions, heads // directions, states, 2 * channels // heads)
+        return self.zeros(batch_shape, memory, 2 * channels + directions * 2 * states)
+
+    @nn.nowrap
+    def _sizes(self, channels: int) -> tuple[int, int, int]:
+        """The numbers of directions and of heads, and the size of the state."""
+        fitting = (n for n in range(max(1, channels // 64), 0, -1) if channels % n == 0)
+        heads = 2 * next(fitting) if self.num_heads is None else self.num_heads
+        states = min(channels, 128) if self.state_size is None else self.state_size
+        require_positive(state_size=states)
+        self.head_size(2 * channels, heads)
+        if heads % 2 and not self.causal:
+            raise UsageError(f"To run both ways, mamba2 needs an even num_heads, not {heads}.")
+        return 1 if self.causal else 2, heads, states

@@ -1,0 +1,48 @@
+"""Small triangular systems in matmuls alone.
+
+Batched LAPACK, as in `solve_triangular`, can deadlock XLA's CPU thread pool on several devices,
+and leaves a TPU's matrix unit idle.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from yb_jax.ops.arrays import align, matmul
+
+
+@jax.custom_jvp
+def unit_lower_inverse(strictly_lower: jax.Array) -> jax.Array:
+    """`(I + strictly_lower)^-1`, by joining inverted blocks of size 1, 2, 4, ... in pairs."""
+    size = strictly_lower.shape[-1]
+    row, column = np.indices((size, size))
+
+    def joints(block: int) -> jax.Array:
+        joins = (row // block == column // block + 1) & (row // block % 2 == 1)
+        return jnp.where(align(jnp.asarray(joins), strictly_lower), strictly_lower, 0)
+
+    inverse = align(jnp.eye(size, dtype=strictly_lower.dtype), strictly_lower) - joints(1)
+    for level in range(1, (size - 1).bit_length()):
+        inverse -= matmul(inverse, joints(2**level), inverse)
+    return inverse
+
+
+@unit_lower_inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    inverse = unit_lower_inverse(*primals)
+    return inverse, -matmul(inverse, *tangents, inverse)
+
+
+@jax.custom_jvp
+def solve_unit_lower(strictly_lower: jax.Array, inverse: jax.Array, right: jax.Array) -> jax.Array:
+    """`inverse @ right`, where `inverse` is `unit_lower_inverse(strictly_lower)`."""
+    return matmul(inverse, right)
+
+
+@solve_unit_lower.defjvp
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """Differentiating the equation takes two matmuls fewer than differentiating the inverse."""
+    solution = solve_unit_lower(*primals)
+    return solution, matmul(primals[1], tangents[2] - matmul(tangents[0], solution))
