@@ -13,6 +13,7 @@ else
 python = "$(VENV)/bin/python"
 runtime = $(VENV)/.runtime
 tools = $(VENV)/.tools
+compiler = $(VENV)/tpu/.installed
 pins = $(if $(CONSTRAINTS),--constraint "$(CONSTRAINTS)") $(PINS)
 endif
 
@@ -20,7 +21,7 @@ endif
 # environment, so that spaces and quotes in a path survive.
 flag = $(if $($2),--$1="$$$2")
 
-.PHONY: help install bench paper speed kills notebooks docs test test-on lint
+.PHONY: help install bench paper speed tpu kills notebooks docs test test-on lint
 
 help: ## List the targets.
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 11
@@ -40,6 +41,10 @@ paper: $(runtime) ## Rerun the paper's controlled experiments. [ONLY= OUT=]
 speed: $(runtime) ## Time the mixers against plain JAX and PyTorch. [MIXERS= ONLY= REPEATS= OUT=]
 	@$(python) -m benchmarks.speed $(call flag,mixers,MIXERS) $(call flag,only,ONLY) \
 		$(call flag,repeats,REPEATS) $(call flag,out,OUT)
+
+tpu: $(compiler) ## Check that steps fit a TPU v5e, without one. [TASK= PRESET= MIXERS= FLAGS=]
+	@$(if $(compiler),PYTHONPATH="$(VENV)/tpu") $(python) -m benchmarks.tpu $(call flag,task,TASK) \
+		$(call flag,preset,PRESET) $(call flag,mixers,MIXERS) $(FLAGS)
 
 kills: $(runtime) ## Kill a run 20 times, and compare it with an undisturbed one.
 	@$(python) -m benchmarks.kills
@@ -73,3 +78,9 @@ $(VENV)/.runtime: $(VENV)/pyvenv.cfg setup.cfg $(CONSTRAINTS)
 $(VENV)/.tools: $(VENV)/pyvenv.cfg setup.cfg $(CONSTRAINTS)
 	$(python) $(pip) $(pins) --editable '.[dev]'
 	@touch "$(runtime)" "$@"
+
+# The TPU compiler that this JAX names, 700 MB, in a folder that only `make tpu` looks in.
+$(VENV)/tpu/.installed: $(runtime)
+	$(python) $(pip) --upgrade --no-deps --target "$(VENV)/tpu" "$$($(python) -c \
+		'from importlib.metadata import requires; print(next(r for r in requires("jax") if r.startswith("libtpu")).split(";")[0])')"
+	@touch "$@"

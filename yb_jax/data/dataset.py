@@ -3,50 +3,18 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable
 
 import numpy as np
 
 from yb_jax.console import say
-from yb_jax.data import own, running_text
-from yb_jax.data.builtin import cifar, diagnostics, imdb, induction, listops, lra, mnist, pathfinder
 from yb_jax.data.cache import cached
 from yb_jax.data.config import DataConfig
 from yb_jax.data.preprocessing import Preprocessing, report_truncation
-from yb_jax.data.source import CLASSIFICATION, LANGUAGE, PER_TOKEN, UNSCORED, Source
+from yb_jax.data.registry import provider
+from yb_jax.data.source import CLASSIFICATION, UNSCORED
 from yb_jax.data.splits import split_rows
-from yb_jax.errors import require_choice
 
-SOURCES: dict[str, Callable[[DataConfig], Source]] = {
-    "file": own.source,
-    "induction": induction.source,
-    "mnist": mnist.source,
-    "cifar10": cifar.source,
-    "imdb": imdb.source,
-    "listops": listops.lra_source,
-    "listops_short": listops.short_source,
-    "listops_official": lra.listops_source,
-    "aan": lra.retrieval_source,
-    "pathfinder32": lambda config: pathfinder.source(config, 32),
-    "pathfinder128": lambda config: pathfinder.source(config, 128),
-    **diagnostics.SOURCES,
-    "text": running_text.source,
-}
-GENERATED = ("induction", "listops", "listops_short", *diagnostics.SOURCES)
-OWN_DATA_SOURCES = ("file", "text")  # These read `config.data`.
 _ROWS_AT_ONCE = 4096
-
-
-def objective_of(source: str) -> str:
-    """The objective that a source's `Layout` will name, known before anything is read."""
-    if source == "text":
-        return LANGUAGE
-    return PER_TOKEN if source in diagnostics.SOURCES else CLASSIFICATION
-
-
-def is_at_hand(config: DataConfig) -> bool:
-    """Whether `load_dataset` would need no download."""
-    return bool(config.data or config.data_dir) or config.source in GENERATED
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,8 +78,7 @@ class Dataset:
 
 def load_dataset(config: DataConfig) -> Dataset:
     """Finds, downloads or generates the data, and caches it so that the next call is quick."""
-    require_choice("source", config.source, SOURCES)
-    corpus = cached(SOURCES[config.source](config))
+    corpus = cached(provider(config.source).source(config))
     layout, rows = corpus.layout, split_rows(corpus, config)
     used = corpus.lengths[np.concatenate(list(rows.values()))]
     for note in layout.notes:

@@ -4,6 +4,7 @@ Each split is one stream of bytes, cut into windows that do not overlap. So no w
 splits, and each byte is a label once.
 """
 
+import dataclasses
 import hashlib
 import re
 from collections.abc import Iterator
@@ -24,8 +25,13 @@ _BETWEEN = b"\n\n"  # Documents.
 _HELD_OUT = 20  # One part in this many, for each split that is not given.
 
 
+def layout_of(config: DataConfig) -> Layout:
+    origin = "own text" if config.data else "IMDB"
+    return Layout(origin, "text", config.length or 256, numbered(256), 256, objective=LANGUAGE)
+
+
 def source(config: DataConfig) -> Source:
-    length = config.length or 256
+    length = layout_of(config).length
     path = Path(config.data).expanduser() if config.data else imdb.find(config)
     files = _files(path) if config.data else [path]
 
@@ -38,10 +44,7 @@ def source(config: DataConfig) -> Source:
                 f"{path} is too short for windows of {length:,} bytes: it has {sizes}. Add text,"
                 " or lower --length."
             )
-        origin = "own text" if config.data else "IMDB"
-        layout = Layout(
-            origin, "text", length, numbered(256), 256, notes=tuple(notes), objective=LANGUAGE
-        )
+        layout = dataclasses.replace(layout_of(config), notes=tuple(notes))
         examples = (Example((w,), 0, s) for s in SPLITS for w in windows(streams[s], length))
         return layout, examples
 

@@ -70,6 +70,11 @@ class Layout:
         tail = () if self.vocab_size else (self.channels,)
         return (*((2,) if self.has_two_sequences else ()), self.length, *tail)
 
+    def inputs(self, count: int) -> tuple[tuple[int, ...], Any]:
+        """The shape and dtype of a model's inputs for so many examples."""
+        shape = self.row_shape[1:] if self.objective == PER_TOKEN else self.row_shape
+        return (count, *shape), np.int32 if self.vocab_size else np.float32
+
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Layout":
         values: dict[str, Any] = {

@@ -49,7 +49,9 @@ class Config(DataConfig):
     validations: int = setting(0, "Evenly spaced validations; 0 for one an epoch.")
 
     micro_batch: int = setting(0, "Examples a device handles at once; 0 chooses.", free=True)
-    remat: bool = setting(False, "Recompute blocks in the backward pass.", free=True)
+    remat: bool = setting(
+        False, "Recompute blocks in the backward pass; by default, if needed.", free=True
+    )
     checkpoint_seconds: float = setting(300.0, "Seconds between timed checkpoints.", free=True)
     tensorboard: bool = setting(False, "Also write TensorBoard events.", free=True)
 
@@ -96,6 +98,12 @@ class Config(DataConfig):
             options={**self.options, **options},
             inherited={k: v for k, v in self.inherited.items() if k not in changes},
         )
+
+    @property
+    def plans_memory(self) -> bool:
+        """Whether the trainer is free to choose `micro_batch` and `remat`."""
+        refused = bool(self.inherited) and "remat" not in self.inherited
+        return not (self.micro_batch or self.remat or refused)
 
     def total_steps(self, train_size: int) -> int:
         return self.steps or math.ceil(self.epochs * train_size / self.batch_size)

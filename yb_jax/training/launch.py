@@ -13,7 +13,7 @@ from yb_jax.files import write_json
 from yb_jax.training import workdir as folder
 from yb_jax.training.causality import require_causal
 from yb_jax.training.config import Config
-from yb_jax.training.engine import hosts
+from yb_jax.training.engine import hosts, memory
 from yb_jax.training.engine.interrupts import StopRequest
 from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.results import Result, make_result, read_result
@@ -28,7 +28,7 @@ def train(config: Config, workdir: str | os.PathLike[str]) -> Result:
 
     Raises:
         UsageError: for bad input, or a folder that holds another run or another process.
-        RunError: for a loss that is not finite, or a full disk.
+        RunError: for a loss that is not finite, a full disk, or a step too large for memory.
         KeyboardInterrupt: on Ctrl-C or SIGTERM, after saving.
     """
     try:
@@ -41,6 +41,10 @@ def train(config: Config, workdir: str | os.PathLike[str]) -> Result:
             f"The disk is full ({error.strerror}). Free some space for {workdir} and the cache."
             " Earlier checkpoints are whole, and the same command resumes."
         ) from None
+    except Exception as error:
+        if not memory.is_out_of_memory(error):
+            raise
+        raise RunError(f"The run ran out of memory. {memory.ADVICE}") from None
 
 
 def _train(config: Config, workdir: Path) -> Result:

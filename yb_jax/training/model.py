@@ -1,13 +1,8 @@
 """From a config to the model that it trains."""
 
-from typing import Any
-
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
-import numpy as np
 
-from yb_jax.data.dataset import Examples
 from yb_jax.data.source import Layout
 from yb_jax.training.config import Config
 from yb_jax.training.mixers import mixer_factories, routed
@@ -34,9 +29,3 @@ def build_model(config: Config, layout: Layout) -> nn.Module:
         dtype=jnp.dtype(config.dtype),
         remat=config.remat,
     )
-
-
-def initial_variables(model: nn.Module, examples: Examples, seed: int) -> Any:
-    """The parameters, and any statistics of batch norm, for examples like these."""
-    inputs, mask, _ = examples.take(np.arange(1))
-    return model.init(jax.random.key(seed), inputs, mask)

@@ -7,8 +7,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from yb_jax.data.dataset import OWN_DATA_SOURCES, objective_of
 from yb_jax.data.own.decoding import read_text
+from yb_jax.data.registry import provider
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers import MIXERS
 from yb_jax.models.scaffold import require_enough_blocks
@@ -82,12 +82,12 @@ def make_config(
     for layer, _ in layers(recipe, preset, mixer):
         _update(values, {k: v for k, v in layer.items() if k not in ("mixers", "tune")}, mixer)
     _update(values, overrides, mixer)
-    source = values.get("source", "file")
-    if data and source not in OWN_DATA_SOURCES:
+    source = provider(values.get("source", "file"))
+    if data and not source.takes_data:
         raise UsageError(
             f"The task {recipe.name} has its own data. Use --data_dir, or drop --task."
         )
-    objective = OBJECTIVES[objective_of(source)]
+    objective = OBJECTIVES[source.objective]
     if objective.prefers_causality:
         values["options"] = routed(mixer, {"causal": True}) | values["options"]
     for name in ("data", "data_dir"):
@@ -103,6 +103,10 @@ def make_config(
     names = {*given, "task", "mixer", "preset", "seed", "trial"}
     names |= {"steps"} if "epochs" in overrides else set()
     inherited = {name: value for name, value in config.settings().items() if name not in names}
+    if "remat" not in overrides:
+        inherited["remat"] = (
+            config.remat
+        )  # Unlike --noremat, this leaves the choice to the trainer.
     return dataclasses.replace(config, inherited=inherited)
 
 

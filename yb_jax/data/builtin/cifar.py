@@ -20,6 +20,10 @@ _IMAGE_BYTES = 3 * 1024
 _BATCH_LIMIT = 2**27
 
 
+def layout_of(config: DataConfig) -> Layout:
+    return Layout("CIFAR-10", "pixels", config.length or 1024, _CLASSES)
+
+
 def source(config: DataConfig) -> Source:
     data_dir = config.data_dir or download("cifar10")
     batch = archives.find(data_dir, "data_batch_[1-5].bin", "data_batch_[1-5]")
@@ -27,7 +31,7 @@ def source(config: DataConfig) -> Source:
     if path is None:
         wanted = "cifar-10-binary.tar.gz, cifar-10-python.tar.gz or the folder that either holds"
         raise archives.missing(wanted, data_dir)
-    layout = Layout("CIFAR-10", "pixels", config.length or 1024, _CLASSES)
+    layout = layout_of(config)
     stamped = sorted(path.glob("*_batch*")) if batch else [path]
     return Source(stamped, ["cifar10", layout.length], lambda: (layout, _examples(path)))
 

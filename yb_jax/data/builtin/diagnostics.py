@@ -80,9 +80,6 @@ def parity(config: DataConfig) -> Source:
     return _source(config, ["parity"], length, 3, 2, draw)
 
 
-SOURCES = {"mqar": mqar, "selective_copy": selective_copy, "parity": parity}
-
-
 def _source(
     config: DataConfig, name: list[object], length: int, symbols: int, classes: int, draw: Draw
 ) -> Source:

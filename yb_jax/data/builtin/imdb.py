@@ -12,9 +12,13 @@ from yb_jax.data.source import Example, Layout, Source
 _CLASSES = ("neg", "pos")
 
 
+def layout_of(config: DataConfig) -> Layout:
+    return Layout("IMDB", "text", config.length or 4096, _CLASSES, vocab_size=256)
+
+
 def source(config: DataConfig) -> Source:
     path = find(config)
-    layout = Layout("IMDB", "text", config.length or 4096, _CLASSES, vocab_size=256)
+    layout = layout_of(config)
     return Source([path], ["imdb", layout.length], lambda: (layout, reviews(path)))
 
 

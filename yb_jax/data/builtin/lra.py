@@ -15,6 +15,14 @@ ORIGIN = "official LRA files"
 _Parse = Callable[[list[str]], tuple[tuple[np.ndarray, ...], str] | None]
 
 
+def listops_layout(config: DataConfig) -> Layout:
+    return listops.layout(ORIGIN, config.length or 2000)
+
+
+def retrieval_layout(config: DataConfig) -> Layout:
+    return Layout(ORIGIN, "text", config.length or 4000, numbered(2), 256, paired=True)
+
+
 def find_archive(data_dir: str, wanted: str) -> Path:
     """The release as one archive, for when its folder `wanted` was not found."""
     if data_dir:
@@ -31,7 +39,7 @@ def listops_source(config: DataConfig) -> Source:
             return None
         return (encode_symbols(fields[0], listops.SYMBOLS),), fields[1]
 
-    layout = listops.layout(ORIGIN, config.length or 2000)
+    layout = listops_layout(config)
     return _tables(config, layout, "listops-1000", "basic_{}.tsv", "val", 2, parse)
 
 
@@ -39,7 +47,7 @@ def retrieval_source(config: DataConfig) -> Source:
     def parse(fields: list[str]) -> tuple[tuple[np.ndarray, ...], str]:
         return (encode_text(fields[3]), encode_text(fields[4])), fields[0].removesuffix(".0")
 
-    layout = Layout(ORIGIN, "text", config.length or 4000, numbered(2), 256, paired=True)
+    layout = retrieval_layout(config)
     return _tables(config, layout, "tsv_data", "new_aan_pairs.{}.tsv", "eval", 5, parse)
 
 

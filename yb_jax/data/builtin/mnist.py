@@ -21,13 +21,17 @@ _STEMS = [
 _LIMIT = 2**30
 
 
+def layout_of(config: DataConfig) -> Layout:
+    return Layout("MNIST", "pixels", config.length or 784, numbered(10))
+
+
 def source(config: DataConfig) -> Source:
     data_dir = config.data_dir or download("mnist")
     found = {s: archives.find(data_dir, s + ".gz", s, s.replace("-idx", ".idx")) for s in _STEMS}
     if absent := [f"{stem}.gz" for stem, path in found.items() if path is None]:
         raise archives.missing(", ".join(absent), data_dir)
     paths = [path for path in found.values() if path is not None]
-    layout = Layout("MNIST", "pixels", config.length or 784, numbered(10))
+    layout = layout_of(config)
     return Source(paths, ["mnist", layout.length], lambda: (layout, _examples(paths)))
 
 

@@ -15,10 +15,14 @@ from yb_jax.data.source import Example, Layout, Source, numbered
 _HARD_SET = "curv_contour_length_14"
 
 
+def layout_of(config: DataConfig, side: int) -> Layout:
+    return Layout(lra.ORIGIN, "pixels", config.length or side * side, numbered(2))
+
+
 def source(config: DataConfig, side: int) -> Source:
     folder = f"pathfinder{side}/{_HARD_SET}"
     path = _find_folder(config.data_dir, side) or lra.find_archive(config.data_dir, folder)
-    layout = Layout(lra.ORIGIN, "pixels", config.length or side * side, numbered(2))
+    layout = layout_of(config, side)
 
     def read() -> tuple[Layout, Iterator[Example]]:
         prefix = "" if path.is_dir() else folder + "/"

@@ -1,7 +1,6 @@
 """What a sweep will run. Everything here happens before any training, and writes nothing."""
 
 import dataclasses
-import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +10,7 @@ import jax
 
 from yb_jax.console import muted, say
 from yb_jax.data import load_dataset
-from yb_jax.data.dataset import objective_of
+from yb_jax.data.registry import provider
 from yb_jax.errors import MissingDataError, UsageError
 from yb_jax.training.causality import SeesFutureError
 from yb_jax.training.comparison import tuning
@@ -24,7 +23,7 @@ from yb_jax.training.mixers import (
     routed,
     short_name,
 )
-from yb_jax.training.model import build_model, initial_variables
+from yb_jax.training.model import build_model
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.recipes import Recipe, layers, load_recipe, make_config
 from yb_jax.training.resuming import adopted, drifted
@@ -114,7 +113,7 @@ def plan_trials(cells: Sequence[Cell], rates: Sequence[float] | None, steps: int
                 if stored.rates != axes[tuning.RATE] or len(stored.trials) != count_now:
                     say(f"The recipe has changed. {cell.name} continues with its stored trials.")
                 continue
-            objective = OBJECTIVES[objective_of(cell.config.source)]
+            objective = OBJECTIVES[provider(cell.config.source).objective]
             trials = tuning.trials_of(axes, count, cell.config)
             cell.tuning = Tuning(trials, axes[tuning.RATE], steps, objective.metric, objective.sign)
         _require_runnable(group)
@@ -148,7 +147,8 @@ def _require_runnable(cells: Sequence[Cell]) -> None:
     for config in varied.values():
         if sum(mixer == config.mixer for mixer, _ in varied) > 1:
             model = build_model(config, dataset.preprocessing.layout)
-            jax.eval_shape(functools.partial(initial_variables, model, dataset.train), 0)
+            inputs = jax.ShapeDtypeStruct(*dataset.preprocessing.layout.inputs(1))
+            jax.eval_shape(model.init, jax.random.key(0), inputs)
 
 
 def _like_begun_runs(cell: Cell) -> Config:

@@ -11,7 +11,7 @@ from typing import Any
 
 from yb_jax.console import muted
 from yb_jax.data import load_dataset
-from yb_jax.data.dataset import is_at_hand
+from yb_jax.data.registry import is_at_hand
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS
 from yb_jax.training.comparison import statistics

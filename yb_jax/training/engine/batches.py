@@ -30,6 +30,11 @@ class BatchShape(NamedTuple):
     micro: int
     whole: bool = False
 
+    @property
+    def filled(self) -> bool:
+        """Whether rows that only fill the batch need a mask, to stay out of its statistics."""
+        return self.whole and self.padded > self.size
+
 
 def batch_shape(
     size: int, devices: int, tokens: int, width: int, micro: int = 0, whole: bool = False
@@ -72,7 +77,7 @@ def to_devices(
     source = mine % len(indices)
     weights = (mine < len(indices)).astype(np.float32)
     inputs, mask, labels = examples.take(indices[source])
-    if shape.whole and shape.padded > shape.size:  # The filling must stay out of the statistics.
+    if shape.filled:
         tokens = inputs.shape if inputs.dtype.kind == "i" else inputs.shape[:-1]
         real = (weights > 0).reshape(-1, *[1] * (len(tokens) - 1))
         mask = np.broadcast_to(real, tokens) & (True if mask is None else mask)

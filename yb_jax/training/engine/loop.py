@@ -1,5 +1,6 @@
 """The training loop: steps, validations and checkpoints, from wherever the run last stopped."""
 
+import functools
 import itertools
 import math
 import time
@@ -14,16 +15,21 @@ from yb_jax.data import Dataset
 from yb_jax.errors import DivergedError
 from yb_jax.models.norms import STATISTICS
 from yb_jax.training.config import Config
-from yb_jax.training.engine import hosts
+from yb_jax.training.engine import hosts, memory
 from yb_jax.training.engine.batches import prefetched, training_batch
 from yb_jax.training.engine.checkpoints import Checkpoints, History
 from yb_jax.training.engine.interrupts import Interrupted, StopRequest
 from yb_jax.training.engine.metrics import MetricsLog, Record
-from yb_jax.training.engine.optimizer import make_optimizer
-from yb_jax.training.engine.scoring import Scorer, shape_for
-from yb_jax.training.engine.step import StepMetrics, TrainState, make_train_step, model_variables
+from yb_jax.training.engine.optimizer import optimizer_for
+from yb_jax.training.engine.scoring import Scorer
+from yb_jax.training.engine.step import (
+    StepMetrics,
+    TrainState,
+    initial_state,
+    model_variables,
+)
 from yb_jax.training.mixers import short_name
-from yb_jax.training.model import build_model, initial_variables
+from yb_jax.training.model import build_model
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.objectives.base import Score
 from yb_jax.training.workdir import CHECKPOINTS
@@ -42,30 +48,22 @@ class Trainer:
         self.mesh = hosts.make_mesh()
         self.objective = OBJECTIVES[dataset.preprocessing.layout.objective]
         self.model = build_model(config, dataset.preprocessing.layout)
-        self.shape = shape_for(config, dataset.preprocessing.layout, self.mesh)
-        self.scorer = Scorer(self.model, self.objective, self.mesh, self.shape)
         self.history = History()
         self.best: Any = None  # The variables that validated best.
-        self._optimizer = make_optimizer(
-            config.learning_rate,
-            self.steps,
-            warmup=config.warmup,
-            weight_decay=config.weight_decay,
-            clip=config.clip,
-            filter_factor=config.filter_factor,
-            position_factor=config.position_factor,
-            max_pole_rate=config.max_pole_rate,
-        )
         self._checkpoints = Checkpoints(workdir / CHECKPOINTS, self.mesh)
         self._log: MetricsLog | None = None
         self._state: Any = None
         self._saved_step = 0
+        optimizer = optimizer_for(config, self.steps)
         # Tracing the model now reports a bad option before anything is written.
-        self._initialize = jax.jit(self._initial_state)
+        self._initialize = jax.jit(
+            functools.partial(initial_state, self.model, optimizer, dataset.preprocessing.layout)
+        )
         self._abstract_state = self._initialize.eval_shape(config.seed)
 
     def run(self, stop: StopRequest) -> None:
         """Trains to the last step, leaving the model that validated best in `best`."""
+        self._plan()
         self._restore()
         hosts.on_primary(self._open_log)
         try:
@@ -78,10 +76,19 @@ class Trainer:
     def best_score(self) -> Score:
         return Score(self.history.best_accuracy, self.history.best_loss, len(self.dataset.val))
 
-    def _initial_state(self, seed: int) -> TrainState:
-        variables = initial_variables(self.model, self.dataset.train, seed)
-        params = variables["params"]
-        return TrainState(params, self._optimizer.init(params), variables.get(STATISTICS))
+    def _plan(self) -> None:
+        config, train = self.config, self.dataset.train
+        masked = train.take(np.arange(1))[1] is not None
+        layout, limit = self.dataset.preprocessing.layout, memory.device_limit()
+        plan = memory.plan_step(config, layout, masked, self.steps, self.mesh, limit)
+        memory.require_fit(plan)
+        if config.plans_memory:
+            say(f"  Training in {plan.describe()} on each device.")
+        if plan.shape.whole and plan.shape.micro * self.mesh.size < config.batch_size:
+            seen = plan.shape.micro * self.mesh.size
+            say(f"  Batch norm sees {seen} of the {config.batch_size} examples at a time.")
+        self.shape, self._step = plan.shape, plan.step
+        self.scorer = Scorer(self.model, self.objective, self.mesh, self.shape)
 
     def _restore(self) -> None:
         like = _stored(self._abstract_state, self._abstract_state.variables)
@@ -103,14 +110,6 @@ class Trainer:
 
     def _train(self, stop: StopRequest) -> None:
         config, history = self.config, self.history
-        step = make_train_step(
-            self.model,
-            self.objective,
-            self._optimizer,
-            self.mesh,
-            self.shape.micro,
-            config.label_smoothing,
-        )
         batches = prefetched(
             lambda n: training_batch(self.dataset.train, self.shape, self.mesh, config.seed, n),
             range(history.step, self.steps),
@@ -122,12 +121,12 @@ class Trainer:
                 while history.step < target:
                     began, pending = time.monotonic(), []
                     for batch in itertools.islice(batches, min(window, target - history.step)):
-                        self._state, metrics = step(self._state, batch)
+                        self._state, metrics = self._step(self._state, batch)
                         pending.append(metrics)
                     loss = self._record(jax.device_get(pending))
                     seconds = time.monotonic() - began
                     history.seconds += seconds
-                    if warm:  # The first step includes compilation.
+                    if warm:  # The first step is slow.
                         rate = len(pending) * config.batch_size / seconds
                         history.rates = [*history.rates[1 - _RATES_KEPT :], round(rate, 2)]
                     progress.advance(len(pending), f"loss {loss:.3f}")

@@ -5,6 +5,7 @@ from typing import Any
 import optax
 
 from yb_jax.layers.groups import param_groups
+from yb_jax.training.config import Config
 
 
 def make_optimizer(
@@ -47,3 +48,16 @@ def make_optimizer(
     }
     clipping = optax.clip_by_global_norm(clip) if clip else optax.identity()
     return optax.chain(clipping, optax.multi_transform(groups, param_groups))
+
+
+def optimizer_for(config: Config, steps: int) -> optax.GradientTransformation:
+    return make_optimizer(
+        config.learning_rate,
+        steps,
+        warmup=config.warmup,
+        weight_decay=config.weight_decay,
+        clip=config.clip,
+        filter_factor=config.filter_factor,
+        position_factor=config.position_factor,
+        max_pole_rate=config.max_pole_rate,
+    )

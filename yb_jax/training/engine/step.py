@@ -10,8 +10,9 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from yb_jax.data.source import CLASSIFICATION, Layout
 from yb_jax.layers.base import FILTERS_IN, FILTERS_OUT
 from yb_jax.models.norms import STATISTICS
 from yb_jax.training.objectives.base import Objective, Totals
@@ -48,6 +49,39 @@ class StepMetrics(NamedTuple):
     loss: jax.Array
     accuracy: jax.Array
     grad_norm: jax.Array
+
+
+def initial_state(
+    model: nn.Module, optimizer: optax.GradientTransformation, layout: Layout, seed: Any
+) -> TrainState:
+    variables = model.init(jax.random.key(seed), jnp.zeros(*layout.inputs(1)))
+    params = variables["params"]
+    return TrainState(params, optimizer.init(params), variables.get(STATISTICS))
+
+
+def abstract_inputs(
+    model: nn.Module,
+    optimizer: optax.GradientTransformation,
+    mesh: Mesh,
+    layout: Layout,
+    rows: int,
+    masked: bool,
+) -> tuple[TrainState, Batch]:
+    """The shapes and shardings of a step's arguments, which is all that compiling it takes."""
+
+    def split(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=NamedSharding(mesh, SPLIT))
+
+    def whole(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=NamedSharding(mesh, WHOLE))
+
+    inputs = split(*layout.inputs(rows))
+    tokens = inputs.shape if layout.vocab_size else inputs.shape[:-1]
+    labels = split((rows,) if layout.objective == CLASSIFICATION else tokens, jnp.int32)
+    mask = split(tokens, bool) if masked else None
+    batch = Batch(inputs, mask, labels, split((rows,), jnp.float32), split((rows,), jnp.uint32))
+    state = jax.eval_shape(lambda: initial_state(model, optimizer, layout, 0))
+    return jax.tree.map(whole, state), batch
 
 
 def make_train_step(

@@ -1,0 +1,1 @@
+"""Compiling the trainer's step for a TPU, on a machine without one."""

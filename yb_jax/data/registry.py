@@ -1,0 +1,67 @@
+"""Sources of data by name."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from yb_jax.data import own, running_text
+from yb_jax.data.builtin import cifar, diagnostics, imdb, induction, listops, lra, mnist, pathfinder
+from yb_jax.data.config import DataConfig
+from yb_jax.data.source import CLASSIFICATION, LANGUAGE, PER_TOKEN, Layout, Source
+from yb_jax.errors import require_choice
+
+
+class Provider(NamedTuple):
+    """A source, and what is known of it before any file is read.
+
+    Attributes:
+        layout: for a source with files of a fixed form. A generator's `Source` knows its own.
+        generated: it needs no files.
+        takes_data: it reads the user's `data`.
+    """
+
+    source: Callable[[DataConfig], Source]
+    layout: Callable[[DataConfig], Layout] | None = None
+    objective: str = CLASSIFICATION
+    generated: bool = False
+    takes_data: bool = False
+
+
+def _pathfinder(side: int) -> Provider:
+    source = functools.partial(pathfinder.source, side=side)
+    return Provider(source, functools.partial(pathfinder.layout_of, side=side))
+
+
+SOURCES = {
+    "file": Provider(own.source, takes_data=True),
+    "text": Provider(running_text.source, running_text.layout_of, LANGUAGE, takes_data=True),
+    "induction": Provider(induction.source, generated=True),
+    "mqar": Provider(diagnostics.mqar, objective=PER_TOKEN, generated=True),
+    "selective_copy": Provider(diagnostics.selective_copy, objective=PER_TOKEN, generated=True),
+    "parity": Provider(diagnostics.parity, objective=PER_TOKEN, generated=True),
+    "mnist": Provider(mnist.source, mnist.layout_of),
+    "cifar10": Provider(cifar.source, cifar.layout_of),
+    "imdb": Provider(imdb.source, imdb.layout_of),
+    "listops": Provider(listops.lra_source, generated=True),
+    "listops_short": Provider(listops.short_source, generated=True),
+    "listops_official": Provider(lra.listops_source, lra.listops_layout),
+    "aan": Provider(lra.retrieval_source, lra.retrieval_layout),
+    "pathfinder32": _pathfinder(32),
+    "pathfinder128": _pathfinder(128),
+}
+
+
+def provider(source: str) -> Provider:
+    require_choice("source", source, SOURCES)
+    return SOURCES[source]
+
+
+def layout_of(config: DataConfig) -> Layout:
+    """What the examples will look like. Only the user's own files have to be read for this."""
+    found = provider(config.source)
+    return found.layout(config) if found.layout else found.source(config).read()[0]
+
+
+def is_at_hand(config: DataConfig) -> bool:
+    """Whether loading the data would need no download."""
+    return bool(config.data or config.data_dir) or provider(config.source).generated

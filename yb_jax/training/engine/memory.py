@@ -1,0 +1,151 @@
+"""Fitting a training step into a device's memory, by asking the compiler."""
+
+import dataclasses
+import math
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from jax.sharding import Mesh
+
+from yb_jax.data.source import Layout
+from yb_jax.errors import RunError
+from yb_jax.training.config import Config
+from yb_jax.training.engine import hosts
+from yb_jax.training.engine.batches import BatchShape
+from yb_jax.training.engine.optimizer import optimizer_for
+from yb_jax.training.engine.scoring import shape_for
+from yb_jax.training.engine.step import abstract_inputs, make_train_step
+from yb_jax.training.model import build_model
+from yb_jax.training.objectives import OBJECTIVES
+
+ADVICE = (
+    "Lower --micro_batch, set --remat, use --dtype=bfloat16, or lower --length, --width or"
+    " --batch_size."
+)
+_USABLE = 0.95  # Batches that wait their turn, and the runtime, need a little too.
+_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+class Plan(NamedTuple):
+    """A step, and the bytes that it needs on each device. `step` is None if it was refused."""
+
+    config: Config
+    shape: BatchShape
+    step: Any
+    needed: float
+    limit: float
+
+    @property
+    def fits(self) -> bool:
+        return self.step is not None and self.needed <= _USABLE * self.limit
+
+    def describe(self) -> str:
+        limit = f" of {_gib(self.limit)}" if math.isfinite(self.limit) else ""
+        return (
+            f"micro-batches of {self.shape.micro}, {'with' if self.config.remat else 'without'}"
+            f" rematerialisation: {_gib(self.needed)}{limit} GiB"
+        )
+
+
+def plan_step(
+    config: Config, layout: Layout, masked: bool, steps: int, mesh: Mesh, limit: float
+) -> Plan:
+    """Compiles the trainer's step. Unless the user has chosen, it is shrunk until it fits.
+
+    Args:
+        masked: whether batches have a mask.
+        steps: the length of the schedule.
+        limit: bytes on each device.
+    """
+
+    def attempt(config: Config) -> Plan:
+        shape, model = shape_for(config, layout, mesh), build_model(config, layout)
+        optimizer, objective = optimizer_for(config, steps), OBJECTIVES[layout.objective]
+        step = make_train_step(
+            model, objective, optimizer, mesh, shape.micro, config.label_smoothing
+        )
+        inputs = abstract_inputs(
+            model, optimizer, mesh, layout, shape.padded, masked or shape.filled
+        )
+        try:
+            compiled = step.lower(*inputs).compile()
+        except jax.errors.JaxRuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+            return Plan(config, shape, None, _refused_bytes(str(error)) or 2 * limit, limit)
+        return Plan(config, shape, compiled, planned_bytes(compiled), limit)
+
+    return shrink_to_fit(attempt, config) if config.plans_memory else attempt(config)
+
+
+def shrink_to_fit(attempt: Callable[[Config], Plan], config: Config) -> Plan:
+    """Micro-batches cost no extra arithmetic, so they come first, unless batch norm needs all."""
+    plan = attempt(config)
+    while not plan.fits:
+        micro = plan.shape.micro
+        if not config.remat and (plan.shape.whole or micro == 1):
+            config = dataclasses.replace(config, remat=True)
+        elif micro > 1:
+            # Compiling is slow, so aim straight at a size that should fit and needs no filling.
+            most = min(micro - 1, max(1, int(micro * _USABLE * plan.limit / plan.needed)))
+            size = max(n for n in range(1, most + 1) if micro % n == 0)
+            config = dataclasses.replace(config, micro_batch=size)
+        else:
+            break
+        plan = attempt(config)
+    return plan
+
+
+def require_fit(plan: Plan) -> None:
+    """A size that the user chose is tried even above the limit, if the compiler accepts it."""
+    if plan.step is None or (not plan.fits and plan.config.remat and plan.shape.micro == 1):
+        raise RunError(f"A training step does not fit the device, in {plan.describe()}. {ADVICE}")
+
+
+def planned_bytes(compiled: Any) -> int:
+    found = compiled.memory_analysis()
+    if found is None:
+        return 0
+    shared = found.alias_size_in_bytes  # The new state takes the old one's place.
+    return (
+        found.temp_size_in_bytes
+        + found.argument_size_in_bytes
+        + found.output_size_in_bytes
+        - shared
+    )
+
+
+def device_limit() -> float:
+    """The bytes of the smallest device of the run. CPU devices share their host's memory."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    limit = statistics.get("bytes_limit") or _host_bytes() / jax.local_device_count()
+    mebibytes = -hosts.largest(-int(min(limit / 2**20, 2**30)))[0]
+    return mebibytes * 2**20 if mebibytes < 2**30 else math.inf
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    from_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    spoken = re.search("RESOURCE_EXHAUSTED|Out of memory allocating", str(error))
+    return isinstance(error, MemoryError) or (from_xla and spoken is not None)
+
+
+def _host_bytes() -> float:
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    allowed = _CGROUP_LIMIT.read_text().strip() if os.access(_CGROUP_LIMIT, os.R_OK) else ""
+    return min(total, int(allowed)) if allowed.isdecimal() else total
+
+
+def _refused_bytes(message: str) -> float | None:
+    """A TPU's compiler says how much it would have needed."""
+    found = re.search(r"(?:Used|temporaries \()\s*([\d.]+)G", message)
+    return float(found[1]) * 2**30 if found else None
+
+
+def _gib(size: float) -> str:
+    return f"{size / 2**30:.2f}"
