@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 _SECONDS_BETWEEN_LINES = 30
 _muted = contextvars.ContextVar("muted", default=False)
+_said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 
 
 @contextlib.contextmanager
@@ -27,6 +28,25 @@ def say(message: str) -> None:
     """Writes a line of commentary. Results go to standard output; this does not."""
     if not _muted.get():
         tqdm.write(printable(message), file=sys.stdout if _in_notebook() else sys.stderr)
+
+
+@contextlib.contextmanager
+def without_repeats() -> Iterator[None]:
+    """Inside, as in a sweep, `remark` says each thing once."""
+    token = _said.set(set())
+    try:
+        yield
+    finally:
+        _said.reset(token)
+
+
+def remark(message: str) -> None:
+    """`say`, for what every run of a sweep would say again."""
+    said = _said.get()
+    if not _muted.get() and (said is None or message not in said):
+        say(message)
+        if said is not None:
+            said.add(message)
 
 
 def printable(text: str) -> str:

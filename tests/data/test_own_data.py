@@ -13,7 +13,7 @@ from tests.data.releases import png
 from tests.helpers import write_files
 from yb_jax.data import DataConfig, load_dataset
 from yb_jax.data.config import ReadOptions
-from yb_jax.data.own import decoding, read_records
+from yb_jax.data.own import files, read_records
 from yb_jax.errors import MissingDataError, UsageError
 
 TEXTS = [
@@ -74,6 +74,7 @@ SERIES_FILES = {
     "quoted commas": 'label,a,b,c\n1,"0,5","-1,25",3\n-1,1500,"0,125",\n1,2,"4,5",6\n',
     "title": "Sensor export\n1,0.5,-1.25,3\n-1,1500,0.125\n1,2,4.5,6\n",
     "label last": "id,t0,t1,t2,Class\n7,0.5,\u22121.25,3,1\n8,1500,0.125,,-1\n9,2,4.5,6,1\n",
+    "accountants": "label,a,b,c\n1,0.5,(1.25),3\n-1,1 500,0.125,NA\n1,2,4.5,6\n",
     "pandas": "0,1,2,label\n0.5,-1.25,3,1.0\n1500,0.125,,-1.0\n2,4.5,6,1.0\n",
     "one cell": table([(str(values), label) for values, label in SERIES], ("series", "label")),
     "json lines": "\n".join(
@@ -153,7 +154,6 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(
         ('{"text": "a", "label": 1}\n{"text": "b", "label": null}', "line 2: the label is missing"),
         ('{"text": "a", "label": 1}\n\n{"text": "b",', "line 3 is not valid JSON"),
         ('{"text": null, "label": 1}', "line 1: 'text' is null"),
-        ("label,a,b\nx,(1.5),(2)\ny,3-,4\n", r"line 2: value 1, '\(1.5\)'"),
         ("text,label\n,x\n,y\n", "Every text"),
         ("text,label\n", "no rows"),
         ("", "empty"),
@@ -246,7 +246,7 @@ def test_limits(tmp_path, read, monkeypatch):
     np.savez(tmp_path / "long.npz", x=np.zeros((4, 70_000), np.uint8), y=[0, 1, 0, 1])
     with pytest.raises(UsageError, match="limit is 65,536"):
         load_dataset(DataConfig(data=str(tmp_path / "long.npz")))
-    monkeypatch.setattr(decoding, "MAX_FILE_BYTES", 10_000)
+    monkeypatch.setattr(files, "MAX_FILE_BYTES", 10_000)
     for content in (CLEAN, gzip.compress(CLEAN.encode())):
         with pytest.raises(UsageError, match="more than the limit"):
             read(content)

@@ -16,9 +16,11 @@ from yb_jax import training
 from yb_jax.cli import catalog, flags, process, verification
 from yb_jax.cli.flags import Flag
 from yb_jax.console import printable, say
+from yb_jax.data import DataConfig, load_dataset, summary
 from yb_jax.data.config import ReadOptions
 from yb_jax.errors import RunError, UsageError, require_choice
 from yb_jax.training import evaluation
+from yb_jax.training.comparison import classes
 from yb_jax.training.comparison.plan import DEFAULT_MIXERS
 from yb_jax.training.config import FIELDS
 from yb_jax.training.engine import hosts
@@ -33,6 +35,8 @@ def _train(given: Given) -> int:
     workdir = _required(given, "workdir")
     result = training.train(training.make_config(**_start(given)), workdir)
     if hosts.is_primary():
+        if "test_classes" in result and result["config"]["source"] == "file":
+            say(classes.describe(result, Path(workdir).expanduser()))
         print(json.dumps({k: v for k, v in result.items() if not isinstance(v, dict)}, indent=1))
     return 0
 
@@ -52,6 +56,12 @@ def _bench(given: Given) -> int:
         for name, cause in outcome.failures.items():
             say(f"yb-jax: {name} failed. {cause}")
     return 1 if outcome.failures else 0
+
+
+def _inspect(given: Given) -> int:
+    """Say what is understood of --data or of a task's data, and train nothing."""
+    print(printable(summary.describe(load_dataset(training.make_config(mixer="none", **given)))))
+    return 0
 
 
 def _report(given: Given) -> int:
@@ -154,6 +164,10 @@ _VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
             Flag("trial_steps", int, "With --tune: the length of a trial. Default: that of a run."),
             *_RUN_FLAGS,
         ],
+    ),
+    "inspect": (
+        _inspect,
+        flags.config_flags(["task", "preset", *(f.name for f in dataclasses.fields(DataConfig))]),
     ),
     "report": (_report, [Flag("workdir", str, "A folder of runs. Default: runs.")]),
     "eval": (

@@ -9,7 +9,7 @@ import shutil
 from array import array
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
@@ -20,7 +20,7 @@ from yb_jax.data.source import SPLITS, Layout, Source, pack
 from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, cache_root, read_json, write_json
 
-_FORMAT = 1  # Raise this whenever a reader's output changes.
+_FORMAT = 2  # Raise this whenever a reader's output changes.
 NO_SPLIT = -1
 
 
@@ -33,6 +33,7 @@ class Corpus(NamedTuple):
     labels: np.ndarray
     splits: np.ndarray  # An index into SPLITS, or NO_SPLIT.
     digests: np.ndarray  # Of the content: the same whatever order or container it came in.
+    groups: np.ndarray  # A hash of each group's name; empty if there are no groups.
 
 
 def cached(source: Source) -> Corpus:
@@ -81,6 +82,7 @@ def _stamps(paths: list[Path]) -> Iterator[tuple[str, int, int]]:
 def _fill(folder: Path, source: Source) -> None:
     layout, examples = source.read()
     lengths, labels, splits, digests = array("q"), array("i"), array("b"), array("Q")
+    groups = array("Q")
     with atomic_write(folder / "rows.bin") as file, Progress("reading", None, "examples") as bar:
         for example in examples:
             row, sizes = pack(example.sequences, layout)
@@ -91,14 +93,20 @@ def _fill(folder: Path, source: Source) -> None:
             digest = hashlib.sha256(repr((example.label, sizes)).encode())
             for sequence in example.sequences:  # Uncut, so that splits do not depend on length.
                 digest.update(sequence.astype(layout.dtype).tobytes())
-            digests.append(int.from_bytes(digest.digest()[:8], "little"))
+            digests.append(_number(digest))
+            if example.group is not None:
+                groups.append(_number(hashlib.sha256(example.group.encode())))
             bar.advance()
     if not labels:
         raise UsageError(f"{', '.join(map(str, source.paths))} holds no examples.")
     with atomic_write(folder / "index.npz") as file:
         by_row = np.asarray(lengths).reshape(len(labels), -1)
-        np.savez(file, lengths=by_row, labels=labels, splits=splits, digests=digests)
+        np.savez(file, lengths=by_row, labels=labels, splits=splits, digests=digests, groups=groups)
     write_json(folder / "layout.json", {"format": _FORMAT, "layout": dataclasses.asdict(layout)})
+
+
+def _number(digest: Any) -> int:
+    return int.from_bytes(digest.digest()[:8], "little")
 
 
 def _open(folder: Path) -> Corpus:

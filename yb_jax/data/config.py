@@ -22,7 +22,7 @@ class ReadOptions:
     """How to read a user's own file. The defaults work it out, or say which flag they need."""
 
     label_column: str = setting("", "The labels' column or key: a name, or a number from 1.")
-    text_column: str = setting("", "The column or key of the texts, or of whole series.")
+    text_column: str = setting("", "The input's column or key, or several with commas.")
     split_column: str = setting("", "The column or key that says train, val or test.")
     kind: str = setting("auto", "What an example is.", "auto", "text", "series", "tokens")
     header: str = setting("auto", "Whether a table has a header row.", "auto", "yes", "no")
@@ -31,6 +31,17 @@ class ReadOptions:
     decimal: str = setting("auto", "The decimal mark.", "auto", "point", "comma")
     encoding: str = setting("", "The file's encoding, such as cp1251.")
     channels_first: bool = setting(False, "Arrays are (examples, channels, length).")
+    _: dataclasses.KW_ONLY
+    drop_columns: str = setting("", "Columns to leave out, separated by commas.")
+    group_column: str = setting("", "A column, such as a subject, whose groups stay in one split.")
+    series_column: str = setting("", "With a row for each step: the column(s) that name a series.")
+    step_column: str = setting("", "With a row for each step: the column that orders them.")
+    channels: int = setting(0, "Cut a row's values into this many channels; 0 goes by the names.")
+    interleaved: bool = setting(False, "With --channels: a row gives all channels step by step.")
+    sheet: str = setting("", "The sheet of an Excel file that has several tables.")
+    fill_gaps: str = setting(
+        "no", "How to fill gaps in a series.", "no", "linear", "previous", "zero"
+    )
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -6,7 +6,7 @@ import hashlib
 
 import numpy as np
 
-from yb_jax.console import say
+from yb_jax.console import remark
 from yb_jax.data.cache import cached
 from yb_jax.data.config import DataConfig
 from yb_jax.data.preprocessing import Preprocessing, report_truncation
@@ -82,7 +82,7 @@ def load_dataset(config: DataConfig) -> Dataset:
     layout, rows = corpus.layout, split_rows(corpus, config)
     used = corpus.lengths[np.concatenate(list(rows.values()))]
     for note in layout.notes:
-        say(note)
+        remark(note)
     report_truncation(used, layout.length)
     preprocessing = Preprocessing.fit(config, layout, corpus.rows, corpus.lengths, rows["train"])
     fingerprint = hashlib.sha256(repr(layout.label_names).encode())

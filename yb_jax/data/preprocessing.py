@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from yb_jax.console import say
+from yb_jax.console import remark
 from yb_jax.data.config import DataConfig
 from yb_jax.data.source import LANGUAGE, PER_TOKEN, UNSCORED, Layout, pack
 from yb_jax.errors import UsageError
@@ -169,7 +169,7 @@ def encode_symbols(text: str, symbols: tuple[str, ...]) -> np.ndarray:
 
 def report_truncation(lengths: np.ndarray, length: int) -> None:
     if count := int((lengths > length).sum()):
-        say(f"{count:,} of {lengths.size:,} sequences are truncated to {length:,} tokens.")
+        remark(f"{count:,} of {lengths.size:,} sequences are truncated to {length:,} tokens.")
 
 
 def _statistics(

@@ -6,7 +6,6 @@ splits, and each byte is a label once.
 
 import dataclasses
 import hashlib
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,8 +13,9 @@ import numpy as np
 
 from yb_jax.data.builtin import imdb
 from yb_jax.data.config import DataConfig
-from yb_jax.data.own.decoding import read_text
-from yb_jax.data.own.records import SPLIT_WORDS, listing
+from yb_jax.data.own.decoding import Text
+from yb_jax.data.own.files import File, in_folder
+from yb_jax.data.own.names import listing, split_of
 from yb_jax.data.preprocessing import text_bytes
 from yb_jax.data.source import LANGUAGE, SPLITS, Example, Layout, Source, numbered
 from yb_jax.errors import NotTextError, UsageError
@@ -33,7 +33,7 @@ def layout_of(config: DataConfig) -> Layout:
 def source(config: DataConfig) -> Source:
     length = layout_of(config).length
     path = Path(config.data).expanduser() if config.data else imdb.find(config)
-    files = _files(path) if config.data else [path]
+    files = [Path(file.where) for file in _files(path)] if config.data else [path]
 
     def read() -> tuple[Layout, Iterator[Example]]:
         notes: list[str] = []
@@ -60,17 +60,16 @@ def read_streams(path: Path, encoding: str, notes: list[str]) -> Streams:
     """The text of a file or folder, by the split that the files' names give; `train` by default."""
     documents: dict[str, list[bytes]] = {}
     skipped = []
-    files = _files(path)
-    for file in files:
+    for file in _files(path):
         try:
-            content = text_bytes(read_text(file, encoding, notes)).tobytes()
+            content = text_bytes(Text(file, encoding, notes).read()).tobytes()
         except NotTextError:
             if not path.is_dir():
                 raise
-            skipped.append(file.name)
+            skipped.append(file.path.name)
             continue
         if content:
-            documents.setdefault(_split_of(file.relative_to(path)), []).append(content)
+            documents.setdefault(split_of(str(file.path)) or "", []).append(content)
     if skipped:
         notes.append(f"Skipped {len(skipped):,} file(s) that are not text: {listing(skipped)}.")
     if not documents:
@@ -84,18 +83,10 @@ def read_streams(path: Path, encoding: str, notes: list[str]) -> Streams:
     return {split: _BETWEEN.join(group) for split, group in documents.items()}
 
 
-def _files(path: Path) -> list[Path]:
+def _files(path: Path) -> list[File]:
     if not path.exists():
         raise UsageError(f"{path} does not exist. Check --data.")
-    if not path.is_dir():
-        return [path]
-    found = (file for file in sorted(path.rglob("*")) if file.is_file())
-    return [f for f in found if not any(p.startswith(".") for p in f.relative_to(path).parts)]
-
-
-def _split_of(name: Path) -> str:
-    words = [word for word in re.split(r"[\W_]", str(name).lower()) if word in SPLIT_WORDS]
-    return SPLIT_WORDS[words[0]] if words else ""
+    return in_folder(path) if path.is_dir() else [File.at(path)]
 
 
 def _own(path: Path, encoding: str, notes: list[str]) -> Streams:

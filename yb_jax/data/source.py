@@ -15,12 +15,13 @@ UNSCORED = -1  # The label of a token that does not count.
 class Example(NamedTuple):
     """`sequences` holds one array, or two: a pair, or tokens and their labels.
 
-    `split` is None where none is given.
+    `split` is None where none is given. Examples of one `group` are held out together.
     """
 
     sequences: tuple[np.ndarray, ...]
     label: int
     split: str | None
+    group: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Layout:
         notes: what the user should know about how the files were read.
         objective: what a model must predict; one label (`classification`), a stored label for
             each token (`per_token`), or each byte of a text from those before it (`language`).
+        facts: for the user's own data, what was understood, by topic.
+        columns: for the user's own table, which columns played which part.
     """
 
     origin: str
@@ -51,6 +54,8 @@ class Layout:
     paired: bool = False
     notes: tuple[str, ...] = ()
     objective: str = CLASSIFICATION
+    facts: dict[str, str] = dataclasses.field(default_factory=dict, compare=False)
+    columns: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
 
     @property
     def dtype(self) -> np.dtype:

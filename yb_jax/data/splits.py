@@ -28,7 +28,12 @@ def split_rows(corpus: Corpus, config: DataConfig) -> dict[str, np.ndarray]:
                     f"{len(rows['train']):,} training examples are too few to hold out"
                     f" {size or tenth:,} for {name}. Add examples or lower --{name}_size."
                 )
-            rows[name], rows["train"] = _take(rows["train"], corpus.labels, size or tenth)
+            if len(corpus.groups):
+                rows[name], rows["train"] = _take_groups(
+                    rows["train"], corpus, size or tenth, random
+                )
+            else:
+                rows[name], rows["train"] = _take(rows["train"], corpus.labels, size or tenth)
     if not len(rows["train"]):
         raise UsageError("No example belongs to the training split. Mark some as 'train'.")
     for name in SPLITS:
@@ -47,3 +52,25 @@ def _take(rows: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray,
     taken = np.zeros(len(rows), bool)
     taken[np.argsort(place, kind="stable")[:count]] = True
     return rows[taken], rows[~taken]
+
+
+def _take_groups(
+    rows: np.ndarray, corpus: Corpus, count: int, random: np.random.RandomState
+) -> tuple[np.ndarray, np.ndarray]:
+    """Splits off whole groups until they hold `count` rows, and every class if they can."""
+    names, owner = np.unique(corpus.groups[rows], return_inverse=True)
+    labels = corpus.labels[rows]
+    left, taken = np.bincount(labels), np.zeros(len(names), bool)
+    held = np.zeros_like(left)
+    members = np.split(labels[np.argsort(owner, kind="stable")], np.cumsum(np.bincount(owner))[:-1])
+    for group in random.permutation(len(names)):
+        own = np.bincount(members[group], minlength=len(left))
+        is_wanted = held.sum() < count or (held.sum() < 2 * count and (own[held == 0] > 0).any())
+        if is_wanted and (left > own)[own > 0].all():  # Every class stays in training too.
+            taken[group], held, left = True, held + own, left - own
+    if not taken.any():
+        raise UsageError(
+            f"{len(names)} group(s) are too few to hold one out and keep every class for training."
+            " Add groups, or drop --group_column."
+        )
+    return rows[taken[owner]], rows[~taken[owner]]

@@ -12,7 +12,9 @@ from yb_jax.data import load_dataset, running_text
 from yb_jax.data.config import ReadOptions
 from yb_jax.data.dataset import Examples
 from yb_jax.data.own import read_records
-from yb_jax.data.own.records import Record, listing
+from yb_jax.data.own.names import listing
+from yb_jax.data.own.records import Record
+from yb_jax.data.own.request import Columns
 from yb_jax.data.source import LANGUAGE, PER_TOKEN, pack
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.escaping import csv_text
@@ -47,7 +49,7 @@ def evaluate(
         return run.score(_windows(run, Path(data).expanduser(), read_options.get("encoding", "")))
     if objective == PER_TOKEN:
         raise UsageError(f"{run.config.task} generates its own data. Drop --data.")
-    records = _read(run, data, True, data_dir, read_options)
+    records, _ = _read(run, data, True, data_dir, read_options)
     if tests := [record for record in records if record.split == "test"]:
         say(f"Scoring the {len(tests):,} test examples among {len(records):,}.")
         records = tests
@@ -95,20 +97,27 @@ def _but_seed(run: Run) -> dict[str, Any]:
 def predict_file(
     run: Run, data: str, output: str = "", data_dir: str = "", **read_options: Any
 ) -> None:
-    """Writes CSV with a row for each example of `data`: its number, label and probabilities."""
+    """Writes CSV with a row for each row of `data`: its number, label, probabilities and ids."""
     run.require_classifier()
     target = Path(output).expanduser()
     if output:
         _require_folder(target)
         if target.exists() and Path(data).exists() and target.samefile(data):
             raise UsageError(f"{output} is the input. Give --output another path.")
-    records = _read(run, data, False, data_dir, read_options)
-    examples = run.examples([r.content for r in records], places=[r.where for r in records])
-    rows = (
-        [number, run.label_names[row.argmax()], *np.round(row, 6).tolist()]
-        for number, row in enumerate(run.probabilities_of(examples), start=1)
-    )
-    text = csv_text([["row", "label", *(f"p_{name}" for name in run.label_names)], *rows])
+    records, id_names = _read(run, data, False, data_dir, read_options)
+    filled = [record for record in records if record.content is not None]
+    examples = run.examples([r.content for r in filled], places=[r.where for r in filled])
+    probabilities = iter(run.probabilities_of(examples))
+
+    def answer(record: Record) -> list[Any]:
+        if record.content is None:
+            return [""] * (1 + len(run.label_names))
+        row = next(probabilities)
+        return [run.label_names[row.argmax()], *np.round(row, 6).tolist()]
+
+    header = ["row", "label", *(f"p_{name}" for name in run.label_names)]
+    header += [f"input_{name}" if name in header or name.isdecimal() else name for name in id_names]
+    text = csv_text([header, *([n, *answer(r), *r.ids] for n, r in enumerate(records, start=1))])
     if output:
         write_text(target, text)
     else:
@@ -132,30 +141,42 @@ def _require_folder(file: Path) -> None:
 
 def _read(
     run: Run, data: str, labelled: bool, data_dir: str, given: dict[str, Any]
-) -> list[Record]:
-    """Reads a file by the run's column names, or else by the usual ones."""
+) -> tuple[list[Record], list[str]]:
+    """The examples, matched to the training file's columns, and the names of their ids."""
     layout, config = run.preprocessing.layout, run.config
     kind = "text" if layout.kind == "text" or layout.symbols else "series"
-    plain = {"kind": kind, "channels_first": config.channels_first, **given}
+    kept = ("channels_first", "fill_gaps", "channels", "interleaved")
+    plain = {"kind": kind, **{name: getattr(config, name) for name in kept}, **given}
     if layout.paired:
-        first, second = _pair_columns(given.get("text_column", ""))
         a, b = (
-            read_records(data, ReadOptions(**{**plain, "text_column": c}), labelled).items
-            for c in (first, second)
+            read_records(data, ReadOptions(**{**plain, "text_column": column}), labelled)
+            for column in _pair_columns(given.get("text_column", ""))
         )
-        return [x._replace(content=(x.content, y.content)) for x, y in zip(a, b, strict=True)]
-    inherited = {name: getattr(config, name) for name in ("label_column", "text_column", "header")}
+        pairs = [
+            x._replace(content=(x.content, y.content), ids=()) for x, y in zip(a, b, strict=True)
+        ]
+        return pairs, []
+    known = {"channels": layout.channels, **layout.columns}
+    columns = Columns(**known, steps=layout.length, label_names=layout.label_names)
+    # The new file may be saved as the training file was, or may need none of those flags.
+    saved = ("split_column", "header", "delimiter", "quoting", "decimal")
+    named = () if layout.columns else ("label_column", "text_column")
+    inherited = {name: getattr(config, name) for name in (*saved, *named)}
     attempts = [{**inherited, **plain}, {**inherited, "label_column": "", **plain}, plain]
+    attempts = [plain, *attempts] if layout.columns else attempts
+    attempts.append({"encoding": config.encoding, **attempts[1]})
     errors = []
     for options in dict.fromkeys(ReadOptions(**attempt) for attempt in attempts):
         try:
-            records = read_records(data, options, labelled, data_dir or config.data_dir)
+            records = read_records(data, options, labelled, data_dir or config.data_dir, columns)
         except UsageError as error:
             errors.append(error)
         else:
             for note in records.notes:
                 say(note)
-            return records.items
+            if not layout.columns and "left out" in records.facts:
+                say(f"Not using {records.facts['left out']}.")
+            return records.items, records.id_names
     raise errors[0]
 
 

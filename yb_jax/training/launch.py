@@ -6,8 +6,8 @@ import errno
 import os
 from pathlib import Path
 
-from yb_jax.console import muted
-from yb_jax.data import load_dataset
+from yb_jax.console import muted, remark
+from yb_jax.data import load_dataset, summary
 from yb_jax.errors import RunError
 from yb_jax.files import write_json
 from yb_jax.training import workdir as folder
@@ -53,6 +53,8 @@ def _train(config: Config, workdir: Path) -> Result:
     hosts.together(lambda: resumed(config, workdir, dataset.fingerprint))
     if hosts.from_primary(lambda: folder.is_finished(workdir)):
         return hosts.from_primary(lambda: read_result(workdir / folder.RESULT))
+    if config.data:
+        remark(summary.describe(dataset))
     trainer = Trainer(config, dataset, workdir)
     if trainer.objective.needs_causality:
         hosts.together(lambda: require_causal(config, dataset.preprocessing.layout.length))

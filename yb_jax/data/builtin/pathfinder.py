@@ -36,10 +36,10 @@ def source(config: DataConfig, side: int) -> Source:
 
 
 def _find_folder(data_dir: str, side: int) -> Path | None:
-    """The hard set's folder. The release may hold two `pathfinder128`, only one of them filled."""
+    """The hard set's folder. Of the release's two `pathfinder128`, the outer may be cut short."""
     if not data_dir or (top := archives.data_folder(data_dir).absolute()).is_file():
         return None
-    nested = (f"{'*/' * depth}pathfinder{side}/{_HARD_SET}" for depth in range(4))
+    nested = (f"{'*/' * depth}pathfinder{side}/{_HARD_SET}" for depth in (3, 2, 1, 0))
     candidates = [path for pattern in nested for path in sorted(top.glob(pattern))]
     for path in (top, top / _HARD_SET):
         owner = path.parent.name  # If it names another resolution, this is not our task.

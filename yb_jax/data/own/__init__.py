@@ -1,4 +1,4 @@
-"""The user's own data: tables, JSON Lines, NPZ and prepared TFDS data sets."""
+"""The user's own data. `formats` reads files, and `guessing` works out what tables hold."""
 
 from yb_jax.data.own.reader import read_records, source
 

@@ -1,12 +1,11 @@
 """Text files in the encodings that people save them in."""
 
 import codecs
-import gzip
 import re
-import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
-from yb_jax.data.config import MAX_FILE_BYTES
+from yb_jax.data.own.files import ZIP, File
 from yb_jax.errors import NotTextError, UsageError
 
 _MARKS = (
@@ -16,78 +15,103 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_BINARY = (ZIP, b"\xd0\xcf\x11\xe0", b"PAR1", b"\x93NUMPY", b"\x89HDF", b"%PDF", b"\x89PNG")
+
+
+class Text:
+    """A file's text, with `\\n` line ends and no byte-order mark. It can be read repeatedly."""
+
+    def __init__(self, file: File, encoding: str, notes: list[str]) -> None:
+        if file.head().startswith(_BINARY):
+            raise NotTextError(f"{file.where} is a binary file, and not text. Save it as text.")
+        self.file, self._encoding = file, encoding or _guess_encoding(file, notes)
+        try:
+            "".encode(self._encoding)
+        except LookupError:
+            raise UsageError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from None
+
+    def pieces(self) -> Iterator[str]:
+        decoder, held, line = codecs.getincrementaldecoder(self._encoding)(), None, 1
+        try:
+            for block in self.file.blocks():
+                text = decoder.decode(block)
+                if "\0" in text:
+                    raise NotTextError(
+                        f"{self.file.where} is not a text file, or needs --encoding: it holds a"
+                        " zero byte."
+                    )
+                text = text.lstrip("\ufeff") if held is None else held + text
+                # A line end may go on in the next block, and DOS ends a file with this mark.
+                kept = text.removesuffix("\x1a").rstrip("\r")
+                held, line = text[len(kept) :], line + block.count(b"\n")
+                yield _with_newlines(kept)
+            decoder.decode(b"", final=True)
+        except UnicodeError as error:
+            line += getattr(error, "object", b"").count(b"\n", 0, getattr(error, "start", 0))
+            raise UsageError(
+                f"{self.file.where}, line {line} is not {self._encoding}. Set --encoding."
+            ) from None
+        yield _with_newlines((held or "").removesuffix("\x1a"))
+
+    def lines(self) -> Iterator[str]:
+        """Each line, with its `\\n`."""
+        begun: list[str] = []
+        for piece in self.pieces():
+            *whole, rest = piece.split("\n")
+            for line in whole:
+                yield "".join([*begun, line, "\n"])
+                begun = []
+            begun.append(rest)
+        if last := "".join(begun):
+            yield last
+
+    def start(self) -> str:
+        return next(self.pieces())
+
+    def read(self) -> str:
+        return "".join(self.pieces())
 
 
 def read_text(path: Path, encoding: str, notes: list[str]) -> str:
-    """The file's text, with `\\n` line ends and no byte-order mark."""
-    content = _read_bytes(path)
-    encoding = encoding or _guess_encoding(content, path, notes)
-    try:
-        text = content.decode(encoding)
-    except LookupError:
-        raise UsageError(f"Unknown --encoding {encoding!r}. Try utf-8, utf-16 or cp1252.") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise UsageError(f"{path}, line {line} is not {encoding}. Set --encoding.") from None
-    if "\0" in text:
-        raise NotTextError(f"{path} is not a text file, or needs --encoding: it holds a zero byte.")
-    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    return Text(File.at(path), encoding, notes).read()
+
+
+def _with_newlines(text: str) -> str:
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
-def require_small(path: Path, size: int) -> None:
-    if size > MAX_FILE_BYTES:
-        limit = MAX_FILE_BYTES / 2**30
-        raise UsageError(f"{path} holds more than the limit of {limit:g} GiB. Use a part of it.")
-
-
-def _read_bytes(path: Path) -> bytes:
-    require_small(path, path.stat().st_size)
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        blocks, size = [], 0
-        try:
-            with gzip.open(path) as file:
-                while block := file.read(2**24):
-                    blocks.append(block)
-                    require_small(path, size := size + len(block))
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise UsageError(f"{path} is damaged: {error}.") from None
-        content = b"".join(blocks)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x93NUMPY")):
-        raise NotTextError(
-            f"{path} is a spreadsheet or another binary file. Save it as CSV or NPZ."
-        )
-    return content
-
-
-def _guess_encoding(content: bytes, path: Path, notes: list[str]) -> str:
+def _guess_encoding(file: File, notes: list[str]) -> str:
+    head = file.head()[:4096]
     for mark, encoding in _MARKS:
-        if content.startswith(mark):
+        if head.startswith(mark):
             return encoding
-    head = content[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > 4 * min(even, odd) + len(head) // 200:
         return "utf-16-le" if odd > even else "utf-16-be"
+    decoder, line, block = codecs.getincrementaldecoder("utf-8")(), 1, b""
     try:
-        content.decode()
+        for block in file.blocks():
+            decoder.decode(block)
+            line += block.count(b"\n")
+        decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
+        line += error.object.count(b"\n", 0, error.start)
     else:
         return "utf-8"
-    if b"\0" in content:
-        return "latin-1"  # It decodes anything, and the caller then names the zero byte.
-    # Western text has accents here and there. Runs of them mean another script's code page,
-    # and many well-formed sequences mean UTF-8 with a few damaged bytes.
-    high = len(content) - len(content.decode("ascii", errors="ignore"))
-    in_runs = sum(map(len, re.findall(rb"[\xc0-\xff]{3,}", content)))
-    stray = len(content) - len(content.decode(errors="ignore").encode())
-    if in_runs > high / 2 or stray < high * 0.8:
+    if b"\0" in block:
+        return "latin-1"  # It decodes anything, and the reader then names the zero byte.
+    # Western text has accents here and there. Runs of them, or signs that it hardly uses, mean
+    # another code page, and many well-formed sequences mean UTF-8 with a few damaged bytes.
+    high = len(block) - len(block.decode("ascii", errors="ignore"))
+    in_runs = sum(map(len, re.findall(rb"[\xc0-\xff]{3,}|[\x80-\xff]{5,}", block)))
+    rare = len(re.findall(rb"[\x81-\x83\x86-\x89\x8d\x8f\x90\x98\x9d]", block))
+    stray = len(block) - len(block.decode(errors="ignore").encode())
+    if in_runs > high / 2 or rare > high / 10 or stray < high * 0.8:
         raise UsageError(
-            f"{path}, line {line} is not UTF-8, and the file does not look like Windows-1252."
-            " Mend that line, or set --encoding."
+            f"{file.where}, line {line} is not UTF-8, and the file does not look like Windows-1252."
+            " Mend that line, or set --encoding to one such as cp1251, shift_jis or mac_roman."
         )
     notes.append(
-        f"{path.name} is not UTF-8 and was read as Windows-1252; --encoding overrides this."
+        f"{file.path.name} is not UTF-8 and was read as Windows-1252; --encoding overrides this."
     )
     return "cp1252"

@@ -1,90 +1,126 @@
-"""What the readers of users' files return, and the names that they all recognise."""
+"""What the readers of users' files return."""
 
 import dataclasses
 import decimal
+import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from yb_jax.data.own.names import SPLIT_WORDS, plain
 from yb_jax.errors import UsageError
 
-LABEL_NAMES = ("label", "labels", "class", "target", "y", "sentiment", "category")
-TEXT_NAMES = (
-    "text",
-    "review",
-    "sentence",
-    "content",
-    "document",
-    "message",
-    "comment",
-    "body",
-    "tweet",
-)
-SERIES_NAMES = ("series", "values", "signal")
-TOKEN_NAMES = ("tokens", "input_ids")
-INPUT_NAMES = (*TEXT_NAMES, *SERIES_NAMES, *TOKEN_NAMES, "sequence", "input", "inputs", "x", "data")
-SPLIT_NAMES = ("split", "subset", "partition")
-SPLIT_WORDS = {
-    **dict.fromkeys(("train", "training"), "train"),
-    **dict.fromkeys(("val", "valid", "validation", "dev", "eval"), "val"),
-    **dict.fromkeys(("test", "testing"), "test"),
-}
+_LARGEST = np.finfo(np.float32).max
 
 
 class Record(NamedTuple):
-    """One example as the file has it: a text, or an array `(length,)` or `(length, channels)`."""
+    """One example: a text, or an array `(length,)` or `(length, channels)`.
+
+    `content` is None for an empty row of a file to predict. `ids` are cells to carry through.
+    """
 
     where: str
     content: Any
     label: str | None
     split: str | None
+    group: str | None = None
+    ids: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass
 class Records:
-    """A file's examples. `kind` is `text`, `series` or `tokens`."""
+    """Examples in their order. Series are packed, since an object a row would outweigh the file.
+
+    Attributes:
+        kind: `text`, `series` or `tokens`.
+        facts: what was understood, by topic, for the summary.
+        columns: which columns played which part; see `request.Columns`.
+        id_names: what each record's `ids` are.
+        likely_labels: other columns that look like labels, should the chosen one not.
+    """
 
     kind: str = "series"
-    items: list[Record] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
+    facts: dict[str, str] = dataclasses.field(default_factory=dict)
+    columns: dict[str, Any] = dataclasses.field(default_factory=dict)
+    id_names: list[str] = dataclasses.field(default_factory=list)
+    likely_labels: list[str] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._values, self._texts = array("f"), list[str]()
+        self._index = array("q")  # Of each record: its number, and its key among `_shared`.
+        self._shared: dict[tuple[Any, ...], int] = {}
+        self._count, self._dropped = 0, ""
+
+    def add(
+        self,
+        place: str,
+        number: int,
+        content: Any,
+        label: str | None,
+        split: str | None,
+        group: str | None = None,
+        ids: tuple[str, ...] = (),
+    ) -> None:
+        """Adds the example at `place`, such as `data.csv, line`, and `number`, unless that is 0."""
+        shape = (
+            content.shape if isinstance(content, np.ndarray) else None if content is None else ()
+        )
+        key = self._shared.setdefault((place, shape, label, split, group, ids), len(self._shared))
+        self._index.extend((number, key))
+        self._count += 1
+        if shape:
+            self._values.frombytes(content.astype(np.float32).tobytes())
+        elif content is not None:
+            self._texts.append(content)
+
+    def drop(self, split: str) -> int:
+        """Leaves out a split. Returns how many examples it had."""
+        before = len(self)
+        self._dropped = split
+        self._count = sum(1 for _ in self)
+        return before - self._count
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def values(self) -> np.ndarray:
+        """Those of all series, one after another."""
+        return np.frombuffer(self._values, np.float32)
+
+    def __iter__(self) -> Iterator[Record]:
+        values, texts, shared = self.values, iter(self._texts), list(self._shared)
+        content: Any
+        start, entries = 0, iter(self._index)
+        for number, key in zip(entries, entries, strict=True):
+            place, shape, *rest = shared[key]
+            if shape:
+                size = math.prod(shape)
+                content, start = values[start : start + size].reshape(shape), start + size
+            else:
+                content = None if shape is None else next(texts)
+            record = Record(f"{place} {number}" if number else place, content, *rest)
+            if record.split != self._dropped:
+                yield record
+
+    @property
+    def items(self) -> list[Record]:
+        return list(self)
+
+    def expect(self, kind: str, where: object) -> None:
+        """Sets the kind, which all the files of one data set must share."""
+        if len(self) and kind != self.kind:
+            raise UsageError(f"{where} holds {kind}, and the file before it {self.kind}.")
+        self.kind = kind
 
 
-def plain(name: str) -> str:
-    """A column's name without the differences that people do not mean."""
-    name = unicodedata.normalize("NFKC", name).replace("\u200b", "").replace("\ufeff", "")
-    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
-
-
-def find_column(
-    names: Sequence[str], chosen: str, usual: Sequence[str], flag: str, where: object
-) -> int | None:
-    """The index of the column that `flag` chose, or else of the only one with a usual name."""
-    wanted = [plain(chosen)] if chosen else usual
-    found = [index for index, name in enumerate(names) if plain(name) in wanted]
-    if chosen.isdecimal() and not found and 1 <= int(chosen) <= len(names):
-        return int(chosen) - 1
-    if chosen and not found:
-        raise UsageError(f"{where} has no {chosen!r} for --{flag}. It has: {listing(names)}.")
-    if len(found) > 1:
-        both = " and ".join(f"{names[index].strip()!r} ({index + 1})" for index in found[:3])
-        raise UsageError(f"{where} has {both}. Choose one with --{flag}.")
-    return found[0] if found else None
-
-
-def no_column(what: str, flag: str, names: Sequence[str], where: object) -> UsageError:
-    return UsageError(f"{where} shows no {what} among: {listing(names)}. Name them with --{flag}.")
-
-
-def listing(names: Sequence[str]) -> str:
-    shown = ", ".join(repr(name.strip()[:40]) for name in names[:12])
-    return shown + (", ..." if len(names) > 12 else "")
-
-
-def label_text(value: Any, where: str) -> str:
-    """A label as text. `1`, `1.0` and UCR's `1.0000000e+00` are one label; `NA` is itself."""
+def label_text(value: Any, where: str) -> str | None:
+    """A label as text, if any. `1`, `1.0` and UCR's `1.0000000e+00` are one; `NA` is itself."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, list | dict | np.ndarray):
@@ -94,7 +130,7 @@ def label_text(value: Any, where: str) -> str:
     text = "" if value is None or value != value else str(value)  # NaN differs from itself.
     text = unicodedata.normalize("NFC", text.lower() if isinstance(value, bool) else text).strip()
     if not text:
-        raise UsageError(f"{where}: the label is missing. Add it or remove the row.")
+        return None
     if re.fullmatch(r"[-+]?\d{1,18}(\.\d{1,30}[eE][-+]?\d{1,2}|\.0+|,0{1,2})", text):
         number = decimal.Decimal(text.replace(",", "."))
         if number == number.to_integral_value():
@@ -108,8 +144,11 @@ def split_name(value: Any, where: str) -> str:
     return split
 
 
-def checked_series(values: Any, where: str) -> np.ndarray:
-    """Numbers as an array. NaN at the end is padding, as in UCR; anywhere else it is an error."""
+def checked_series(values: Any, where: str, fill: str = "no", flip: bool = False) -> np.ndarray:
+    """Numbers as an array. NaN at the end is padding, as in UCR; anywhere else it is a gap.
+
+    `flip` says that the channels come first.
+    """
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "biuf":
@@ -118,15 +157,45 @@ def checked_series(values: Any, where: str) -> np.ndarray:
         raise UsageError(
             f"{where}: expected numbers, with as many channels at every step."
         ) from None
+    array = array.T if flip else array
     if array.ndim not in (1, 2):
         raise UsageError(f"{where}: expected (length,) or (length, channels), not {array.shape}.")
-    if array.dtype.kind == "f" and array.size:
+    if array.dtype.kind == "f" and array.size and not np.abs(array).max() < _LARGEST:
         steps = array.reshape(len(array), -1)
         present = np.flatnonzero(~np.isnan(steps).all(axis=1))
         array = array[: present[-1] + 1 if len(present) else 0]
-        fits = np.abs(steps[: len(array)].astype(np.float64)) <= np.finfo(np.float32).max
-        if len(bad := np.flatnonzero(~fits.all(axis=1))):
-            raise UsageError(f"{where}: value {bad[0] + 1} is missing or not finite. Fill it in.")
+        steps = steps[: len(array)].astype(np.float64)
+        if len(bad := np.flatnonzero((np.abs(steps) > _LARGEST).any(axis=1))):
+            raise UsageError(f"{where}: value {bad[0] + 1} is not finite, or too large. Mend it.")
+        if len(gaps := np.flatnonzero(np.isnan(steps).any(axis=1))):
+            if fill == "no":
+                raise UsageError(
+                    f"{where}: value {gaps[0] + 1} is missing. Fill it, or set --fill_gaps=linear."
+                )
+            array = np.stack([_filled(c, fill, where) for c in steps.T], 1).reshape(array.shape)
     if not array.size:
         raise UsageError(f"{where}: the series is empty. Add values or remove the row.")
     return array
+
+
+def stacked(channels: list[Any], where: str) -> np.ndarray:
+    """`(length, channels)`, with gaps at the end of the shorter channels."""
+    try:
+        steps = np.full((max(map(len, channels)), len(channels)), np.nan)
+        for index, channel in enumerate(channels):
+            steps[: len(channel), index] = channel
+    except (TypeError, ValueError):
+        raise UsageError(f"{where}: expected a list of numbers for each channel.") from None
+    return steps
+
+
+def _filled(channel: np.ndarray, how: str, where: str) -> np.ndarray:
+    """Gaps at either end take the nearest value, unless `how` is `zero`."""
+    known, steps = np.flatnonzero(~np.isnan(channel)), np.arange(len(channel))
+    if how == "zero":
+        return np.nan_to_num(channel)
+    if not len(known):
+        raise UsageError(f"{where}: a channel has no value at all. Set --fill_gaps=zero.")
+    if how == "linear":
+        return np.interp(steps, known, channel[known])
+    return channel[known[np.maximum(np.searchsorted(known, steps, "right") - 1, 0)]]

@@ -11,6 +11,8 @@ from yb_jax.files import atomic_write
 from yb_jax.training.comparison.tables import Table
 from yb_jax.training.comparison.tuning import RATE
 
+_MOST_LABELLED = 12
+
 
 class LengthCurve(NamedTuple):
     """One run's metric by length. Curves with the same task and label are seeds of one line."""
@@ -92,6 +94,27 @@ def plot_lengths(curves: Sequence[LengthCurve], path: Path) -> None:
         panel.set_ylim(0, 1.03 if own[0].metric == "accuracy" else None)
         log_lengths(panel, sorted(own[0].values))
         _legend(panel)
+    save_figure(figure, path)
+
+
+def plot_confusion(panels: Mapping[str, tuple[Sequence[str], np.ndarray]], path: Path) -> None:
+    """Counts of guesses by true class, shaded by their share of that class."""
+    columns = min(len(panels), 3)
+    figure, axes = new_figure(-(-len(panels) // columns), columns)
+    for panel in axes.flat[len(panels) :]:
+        panel.remove()
+    for panel, (title, (names, counts)) in zip(axes.flat, panels.items(), strict=False):
+        shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+        panel.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+        panel.set(title=_literal(title), xlabel="predicted", ylabel="true")
+        panel.grid(False)
+        if len(names) <= _MOST_LABELLED:
+            shown = [_literal(name[:16]) for name in names]
+            panel.set_xticks(range(len(names)), shown, rotation=45, ha="right")
+            panel.set_yticks(range(len(names)), shown)
+            for (row, column), count in np.ndenumerate(counts):
+                colour = "white" if shares[row, column] > 0.5 else "black"
+                panel.text(column, row, count, ha="center", va="center", color=colour, size=8)
     save_figure(figure, path)
 
 

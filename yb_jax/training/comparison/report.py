@@ -1,16 +1,17 @@
 """A folder's results as Markdown, LaTeX, CSV and plots."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
 
 from yb_jax.errors import UsageError
 from yb_jax.escaping import csv_text, latex_table, markdown_table, markdown_text
 from yb_jax.files import read_json, write_json, write_text
-from yb_jax.training.comparison import plots
+from yb_jax.training.comparison import classes, plots
 from yb_jax.training.comparison.statistics import METHOD
 from yb_jax.training.comparison.tables import CONTROL, Row, Table, collect_tables, spelled
+from yb_jax.training.results import Result
 from yb_jax.training.workdir import RESULT
 
 _SKIPS, _SKIPS_FORMAT = "skipped.json", 1
@@ -25,7 +26,8 @@ _VERDICTS = {"best": "best", "tied": "cannot be told from the best", "behind": "
 def write_report(workdir: str | os.PathLike[str], failures: Mapping[str, str] | None = None) -> str:
     """Writes `report.md`, `.tex`, `.csv` and `.png` for the results under `workdir`.
 
-    After tuning it also draws `tuning.png`. Returns the Markdown.
+    After tuning it also draws `tuning.png`, and on the user's own data `confusion.png`.
+    Returns the Markdown.
     """
     folder = Path(workdir).expanduser()
     tables, skipped = collect_tables(folder), _read_skips(folder)
@@ -37,6 +39,7 @@ def write_report(workdir: str | os.PathLike[str], failures: Mapping[str, str] | 
     for table in tables:
         parts += [f"## {markdown_text(table.title)}", markdown_text(table.description)]
         parts += [markdown_table(*_cells(table)), *map(markdown_text, _notes(table))]
+        parts += [classes.recall_table(own)] if (own := _own_classes(table)) else []
     rows = [row for table in tables for row in table.rows]
     if any(len(row.runs) > 1 for row in rows):
         parts.append(f"{_SPREAD_NOTE} {METHOD}")
@@ -52,6 +55,8 @@ def write_report(workdir: str | os.PathLike[str], failures: Mapping[str, str] | 
         write_text(folder / "report.tex", "\n".join(map(_latex, tables)))
         write_text(folder / "report.csv", _csv(tables))
         plots.plot_curves(tables, folder / "report.png")
+    by_class = {f"{t.title}: {k}": runs for t in tables for k, runs in _own_classes(t).items()}
+    classes.draw(by_class, folder / classes.PLOT)
     if tuned := [table for table in tables if any(row.tuning for row in table.rows)]:
         plots.plot_tuning(tuned, folder / "tuning.png")
     return text
@@ -99,6 +104,12 @@ def _cells(table: Table) -> tuple[list[str], list[list[str]]]:
     lines.append({"mixer": table.objective.constant, score: constant, "verdict": "control"})
     header = [name for name in lines[0] if any(line.get(name) for line in lines)]
     return header, [[line.get(name, "") for name in header] for line in lines]
+
+
+def _own_classes(table: Table) -> dict[str, Sequence[Result]]:
+    """The rows to show class by class: those on the user's own data, which may be unbalanced."""
+    own = (row for row in table.rows if row.settings["source"] == "file")
+    return {table.label(r): r.runs for r in own if all("test_classes" in run for run in r.runs)}
 
 
 def _choice(row: Row) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from yb_jax.console import clock, muted, say
+from yb_jax.console import clock, muted, say, without_repeats
 from yb_jax.errors import DivergedError, MissingDataError, RunError, UsageError
 from yb_jax.training.comparison.plan import Cell, plan_cells, plan_trials, safe_name
 from yb_jax.training.comparison.report import record_skips, write_report
@@ -94,7 +94,7 @@ def sweep(
             record_skips(outcome.workdir, {cell.config.task for cell in cells}, outcome.skipped)
             outcome.report = write_report(outcome.workdir, outcome.failures)
 
-    with muted(not hosts.is_primary()):
+    with muted(not hosts.is_primary()), without_repeats():
         cells = hosts.together(plan)
         _Runner(cells, seeds, outcome).run(skip_missing=everything)
     hosts.on_primary(report)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from yb_jax.data.config import MAX_FILE_BYTES, ReadOptions
-from yb_jax.data.own import records as known
-from yb_jax.data.own.records import Record, Records
+from yb_jax.data.own import names as known
+from yb_jax.data.own.records import Records, checked_series, label_text
 from yb_jax.errors import MissingDataError, UsageError
 
 PREFIX = "tfds:"
@@ -52,6 +52,7 @@ def read_tfds(
     sources = tfds.data_source(exact, data_dir=str(root), download=False)
     info = next(iter(sources.values())).dataset_info
     input_key, label_key = _keys(info, options, name)
+    result.facts |= {"format": "TFDS", "label": repr(label_key), "inputs": repr(input_key)}
     class_names = getattr(info.features[label_key], "names", None)
     size = 0
     for split, examples in sources.items():
@@ -70,8 +71,10 @@ def read_tfds(
             else:
                 result.kind = "tokens" if options.kind == "tokens" else "series"
                 array = np.asarray(content)
-                content = known.checked_series(
-                    array.reshape(-1, array.shape[-1]) if array.ndim > 2 else array, where
+                content = checked_series(
+                    array.reshape(-1, array.shape[-1]) if array.ndim > 2 else array,
+                    where,
+                    options.fill_gaps,
                 )
             size += getattr(content, "nbytes", len(content))
             if size > MAX_FILE_BYTES:
@@ -80,8 +83,8 @@ def read_tfds(
                 )
             if class_names:
                 label = class_names[label] if label >= 0 else None
-            text = known.label_text(label, where) if labelled else None
-            result.items.append(Record(where, content, text, known.SPLIT_WORDS[split]))
+            text = label_text(label, where) if labelled else None
+            result.add(f"{name} ({split}), row", index + 1, content, text, known.SPLIT_WORDS[split])
 
 
 def _keys(info: Any, options: ReadOptions, name: str) -> tuple[str, str]:

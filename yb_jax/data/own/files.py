@@ -1,0 +1,105 @@
+"""Files on disk or in a zip archive, read as streams whatever they are compressed with."""
+
+import bz2
+import contextlib
+import functools
+import gzip
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, NamedTuple
+
+from yb_jax.data.config import MAX_FILE_BYTES
+from yb_jax.errors import UsageError
+
+ZIP = b"PK\x03\x04"
+_BLOCK = 2**20
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError, OSError)
+_DECOMPRESSORS: dict[tuple[bytes, ...], Callable[[Any], Any]] = {
+    (b"\x1f\x8b",): gzip.open,
+    tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)): bz2.open,
+    (b"\xfd7zXZ",): lzma.open,
+}
+
+
+class File(NamedTuple):
+    """`where` names it in messages, and `path` is its place in the folder or archive."""
+
+    where: str
+    path: PurePosixPath
+    open: Callable[[], IO[bytes]]
+
+    @classmethod
+    def at(cls, path: Path, top: Path | None = None) -> "File":
+        relative = PurePosixPath(path.relative_to(top or path.parent))
+        return cls(str(path), relative, lambda: path.open("rb"))
+
+    @property
+    def suffix(self) -> str:
+        """In lower case, and from before that of any compression."""
+        name = PurePosixPath(self.path.name.lower())
+        return (name.with_suffix("") if name.suffix in (".gz", ".bz2", ".xz") else name).suffix
+
+    def blocks(self) -> Iterator[bytes]:
+        """The unpacked content, which may not exceed the limit."""
+        size = 0
+        with self.open() as raw:
+            try:
+                magic = raw.read(10)
+                raw.seek(0)
+                unpack = next((f for m, f in _DECOMPRESSORS.items() if magic.startswith(m)), None)
+                with unpack(raw) if unpack else contextlib.nullcontext(raw) as stream:
+                    while block := stream.read(_BLOCK):
+                        require_small(self.where, size := size + len(block))
+                        yield block
+            except _DAMAGE as error:
+                raise UsageError(f"{self.where} is damaged: {error}. Get a fresh copy.") from None
+
+    def head(self) -> bytes:
+        return next(self.blocks(), b"")
+
+
+def require_small(where: object, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        limit = MAX_FILE_BYTES / 2**30
+        raise UsageError(f"{where} holds more than the limit of {limit:g} GiB. Use a part of it.")
+
+
+def in_folder(folder: Path) -> list[File]:
+    """Every file under a folder that is not hidden."""
+    files = (File.at(path, folder) for path in sorted(folder.rglob("*")) if path.is_file())
+    return [file for file in files if not _is_hidden(file.path)]
+
+
+def in_archive(archive: zipfile.ZipFile, where: str) -> list[File]:
+    """The same for a zip archive, which is never unpacked to disk."""
+    entries = sorted((e for e in archive.infolist() if not e.is_dir()), key=lambda e: e.filename)
+    if any(entry.flag_bits & 1 for entry in entries):
+        raise UsageError(f"{where} needs a password. Unpack it, and give the result as --data.")
+    files = [
+        File(
+            f"{where} ({e.filename})", PurePosixPath(e.filename), functools.partial(archive.open, e)
+        )
+        for e in entries
+    ]
+    return [file for file in files if not _is_hidden(file.path)]
+
+
+@contextlib.contextmanager
+def opened_zip(file: File) -> Iterator[zipfile.ZipFile]:
+    with file.open() as raw:
+        try:
+            archive = zipfile.ZipFile(raw)
+        except (zipfile.BadZipFile, EOFError):
+            raise UsageError(
+                f"{file.where} is a damaged spreadsheet, NPZ or zip file. Get a fresh copy."
+            ) from None
+        with archive:
+            require_small(file.where, sum(entry.file_size for entry in archive.infolist()))
+            yield archive
+
+
+def _is_hidden(path: PurePosixPath) -> bool:
+    return any(part.startswith((".", "~$")) or part == "__MACOSX" for part in path.parts)

@@ -1,0 +1,131 @@
+"""CSV, TSV and their relatives."""
+
+import collections
+import contextlib
+import csv
+import itertools
+import re
+from collections.abc import Iterator
+
+from yb_jax.data.config import MAX_FILE_BYTES
+from yb_jax.data.own.decoding import Text
+from yb_jax.data.own.examples import add_table
+from yb_jax.data.own.files import File
+from yb_jax.data.own.guessing.header import LINES, SAMPLE_ROWS, find_shape
+from yb_jax.data.own.records import Records
+from yb_jax.data.own.request import Request
+from yb_jax.data.own.table import Row, Table
+from yb_jax.errors import UsageError
+
+# A comma also occurs inside numbers and sentences, so it is tried after the others.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLE_CELLS = 50_000
+
+
+def read(file: File, request: Request, result: Records) -> None:
+    options, text = request.options, Text(file, request.options.encoding, result.notes)
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter, options.delimiter)
+    if len(delimiter) > 1 or delimiter in ('"', "\n", "\r"):
+        raise UsageError(f"--delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
+    declared = re.match(r'"?sep=(.)"?\n', text.start())  # Excel's way to say it.
+    delimiter, top = (delimiter or declared[1], 2) if declared else (delimiter, 1)
+    with _long_fields():
+        samples = {
+            candidate: _first_rows(_rows(text, candidate, options.quoting != "none", first=top))
+            for candidate in ([delimiter] if delimiter else _DELIMITERS)
+        }
+        plain_text = file.suffix not in (".csv", ".tsv")
+        delimiter, first, has_header = find_shape(samples, file.where, request, plain_text)
+        above = itertools.islice(text.lines(), top - 1, first - 1)
+        if skipped := [line.strip() for line in above if line.strip(f" {delimiter}\n")]:
+            result.notes.append(
+                f"{file.path.name}: skipped {len(skipped)} line(s) above the table,"
+                f" from {skipped[0][:40]!r}."
+            )
+        quotes = delimiter != LINES and _has_quoting(text, delimiter, options.quoting, first)
+
+        def rows(skip: int = has_header) -> Iterator[Row]:
+            return itertools.islice(_rows(text, delimiter, quotes, True, first), skip, None)
+
+        header = next(rows(0)).cells if has_header else None
+        if header and _lacks_row_names(header, _first_rows(rows())):
+            header = ["", *header]
+        add_table(Table(file.where, "line", header, rows, delimiter=delimiter), request, result)
+
+
+@contextlib.contextmanager
+def _long_fields() -> Iterator[None]:
+    before = csv.field_size_limit(min(MAX_FILE_BYTES, 2**31 - 1))
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+class _QuoteError(UsageError):
+    """A quoted field does not end properly."""
+
+
+def _rows(
+    text: Text, delimiter: str, quotes: bool, strict: bool = False, first: int = 1
+) -> Iterator[Row]:
+    lines = itertools.islice(text.lines(), first - 1, None)
+    if delimiter == LINES:
+        yield from (Row(number, [line.rstrip("\n")]) for number, line in enumerate(lines, first))
+        return
+    reader = csv.reader(
+        (line.strip() for line in lines) if delimiter == " " else lines,
+        delimiter=delimiter,
+        quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
+        skipinitialspace=True,
+        strict=strict,
+    )
+    line = first
+    try:
+        for cells in reader:
+            yield Row(line, cells)
+            line = first + reader.line_num
+    except csv.Error:
+        raise _QuoteError(
+            f"{text.file.where}, line {line}: a quote is not closed at the end of its field. Mend"
+            " it, or set --quoting=none if quotes are ordinary characters."
+        ) from None
+
+
+def _first_rows(rows: Iterator[Row]) -> list[Row]:
+    found, size = [], 0
+    for row in (row for row in rows if not row.is_blank):
+        found.append(row)
+        size += len(row.cells)
+        if len(found) == SAMPLE_ROWS or (size > _SAMPLE_CELLS and len(found) > 4):
+            break
+    return found
+
+
+def _has_quoting(text: Text, delimiter: str, quoting: str, first: int) -> bool:
+    """Tab-separated files are often written with no quoting, and their texts may hold quotes."""
+    if quoting != "auto" or delimiter != "\t" or not any('"' in piece for piece in text.pieces()):
+        return quoting != "none"
+
+    def widths(quotes: bool) -> collections.Counter[int]:
+        rows = _rows(text, delimiter, quotes, True, first)
+        return collections.Counter(len(row.cells) for row in rows if not row.is_blank)
+
+    if len(literal := widths(False)) > 1:
+        return True
+    try:
+        quoted = widths(True)
+    except _QuoteError:
+        return False
+    if quoted.total() != literal.total():
+        raise UsageError(
+            f"{text.file.where} has {quoted.total()} rows if quotes enclose fields, and"
+            f" {literal.total()} if they do not. Set --quoting=standard or --quoting=none."
+        )
+    return True
+
+
+def _lacks_row_names(header: list[str], rows: list[Row]) -> bool:
+    """R's `write.table` numbers the rows, and gives that column no cell in the header."""
+    numbered = [row.cells[0] for row in rows] == [str(n + 1) for n in range(len(rows))]
+    return len(rows) > 2 and numbered and {len(row.cells) for row in rows} == {len(header) + 1}

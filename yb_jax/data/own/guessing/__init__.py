@@ -1,0 +1,1 @@
+"""All guessing about a table: where it starts, and what part each column plays."""

@@ -1,0 +1,54 @@
+"""The outcome of guessing."""
+
+import dataclasses
+
+from yb_jax.data.own.request import Columns
+
+
+@dataclasses.dataclass
+class Roles:
+    """Columns by their index.
+
+    Attributes:
+        inputs: step by step, and within a step channel by channel.
+        whole: each input holds a whole text or a whole channel, and not one value.
+        series, step: for a table with a row for each step.
+        ids: columns that a prediction carries through.
+        usual_width: how many cells most rows fill.
+        left_out: why each other column is not used.
+        settled: the inputs are those of the training file, and nothing is left to guess.
+    """
+
+    names: list[str]
+    label: int | None
+    split: int | None
+    group: int | None
+    inputs: list[int] = dataclasses.field(default_factory=list)
+    kind: str = "series"
+    whole: bool = False
+    channels: int = 1
+    series: list[int] = dataclasses.field(default_factory=list)
+    step: int | None = None
+    ids: list[int] = dataclasses.field(default_factory=list)
+    left_out: dict[int, str] = dataclasses.field(default_factory=dict)
+    likely_labels: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    settled: bool = False
+    usual_width: int = 0
+
+    def name(self, index: int) -> str:
+        """A column with no name goes by its number, marked since others may be named 0, 1, 2."""
+        return self.names[index].strip() or f"#{index + 1}"
+
+    def columns(self, header: bool) -> Columns:
+        return Columns(
+            header,
+            len(self.names),
+            [self.name(index) for index in self.inputs],
+            self.inputs,
+            "" if self.label is None else self.name(self.label),
+            self.label or 0,
+            self.channels,
+            [self.name(index) for index in self.series],
+            "" if self.step is None else self.name(self.step),
+        )

@@ -1,0 +1,204 @@
+"""What part each column of a table plays."""
+
+from yb_jax.data.own import names as known
+from yb_jax.data.own.guessing import series
+from yb_jax.data.own.guessing.label import find_label, is_id, likely_labels
+from yb_jax.data.own.guessing.parts import Roles
+from yb_jax.data.own.guessing.sample import Sample
+from yb_jax.data.own.names import find_column, find_columns, listing, plain
+from yb_jax.data.own.numbers import is_number, split_series
+from yb_jax.data.own.request import Columns, Request
+from yb_jax.data.own.table import Table
+from yb_jax.errors import UsageError
+
+
+def find_roles(table: Table, request: Request) -> Roles:
+    options, where = request.options, table.where
+    flags = (options.label_column, options.group_column, options.series_column, options.step_column)
+    sample = Sample(table, [name for flag in flags for name in flag.split(",")])
+    names, trained = sample.names, request.columns
+    later = bool(trained.inputs)  # A column that only the training file has is no fault then.
+    dropped = find_columns(names, options.drop_columns, "drop_columns", where, lenient=later)
+    chosen = find_columns(names, options.text_column, "text_column", where)
+    split = find_column(names, options.split_column, known.SPLIT_NAMES, "split_column", where)
+    group = next(
+        iter(find_columns(names, options.group_column, "group_column", where, lenient=later)), None
+    )
+    taken = {*dropped, *chosen, split, group}
+    free = [index for index in range(len(names)) if index not in taken]
+    label = find_label(table, sample, free, request) if free or options.label_column else None
+    if label is None and request.needs_labels:
+        raise known.no_column("labels", "label_column", names, where)
+    if label in chosen:
+        raise UsageError(f"--text_column names the label of {where}. Name another column.")
+    roles = Roles(names, label, split, group, left_out=dict.fromkeys(dropped, "--drop_columns"))
+    roles.usual_width = sample.usual_width
+    rest = [index for index in free if index != label]
+    roles.likely_labels = [roles.name(i) for i in likely_labels(sample, rest)] if rest else []
+    roles.ids = [
+        i for i in sorted({*rest, *dropped} & set(sample.columns)) if _names_a_row(sample, i, table)
+    ]
+
+    if chosen:
+        roles.inputs = chosen
+    elif not (later and _match(roles, table, sample, rest, trained)):
+        roles.inputs = _candidates(roles, table, sample, rest, request)
+    if not roles.inputs:
+        raise UsageError(f"{where} has no input column beside its labels. Check --delimiter.")
+    _set_kind(roles, table, sample, request)
+    if roles.kind != "text" and not roles.whole:
+        series.arrange(roles, table, sample, request, fixed=bool(chosen))
+    used = {*roles.inputs, *roles.series, roles.step, label, split, group}
+    roles.ids = [index for index in roles.ids if index not in used] + roles.series
+    for index in (
+        index for index in rest if index not in used and _is_filled(sample, index, table)
+    ):
+        roles.left_out.setdefault(index, "an id" if index in roles.ids else "not an input")
+    return roles
+
+
+def _is_filled(sample: Sample, index: int, table: Table) -> bool:
+    """False for the odd cell under no name, as when a text spills over."""
+    least = 0 if sample.names[index].strip() else len(sample[index].cells) / 2
+    return len(sample[index].filled) > least or _holds_series(sample, index, table)
+
+
+def _names_a_row(sample: Sample, index: int, table: Table) -> bool:
+    column = sample[index]
+    named = (
+        table.header is not None and known.is_id_name(sample.names[index]) and not column.is_real
+    )
+    return bool(column.values) and not sample.families[index] and (named or is_id(sample, index))
+
+
+def _match(roles: Roles, table: Table, sample: Sample, rest: list[int], trained: Columns) -> bool:
+    """Takes the training file's inputs, by name if both files have names. False if it cannot."""
+    if not (table.header and trained.header):
+        same_layout = len(sample.names) == trained.width and roles.label is not None
+        if same_layout and not sample.is_ragged and not table.header:
+            roles.inputs = list(trained.positions)
+            roles.series = [int(name) - 1 for name in trained.series if not trained.header]
+            roles.step = int(trained.step) - 1 if trained.step and not trained.header else None
+        elif len(rest) == len(trained.inputs) > 1:
+            place = dict(zip(sorted(trained.positions), rest, strict=True))
+            roles.inputs = [place[position] for position in trained.positions]
+        if roles.inputs and (table.header or trained.header):
+            roles.notes.append(
+                "The columns are matched by position, as only one of the files names them."
+            )
+        roles.channels = trained.channels if roles.inputs else 1
+        roles.settled = bool(roles.inputs)
+        return roles.settled
+    index_of = {plain(roles.name(index)): index for index in reversed(rest)}
+    wanted = [*trained.series, *filter(None, [trained.step]), *trained.inputs]
+    missing = [name for name in wanted if plain(name) not in index_of]
+    if missing and len(wanted) == 1:
+        return False  # One text or series may go by any usual name.
+    kept = len(wanted) - len(missing)
+    shorter = (
+        kept and not trained.series and missing == wanted[kept:] and kept % trained.channels == 0
+    )
+    if missing and not (shorter and sample.families[index_of[plain(wanted[0])]]):
+        raise UsageError(
+            f"{table.where} lacks the column(s) {listing(missing)} of the training file. Add or"
+            " rename them, or list the inputs in their order with --text_column."
+        )
+    if missing:
+        roles.notes.append(
+            f"The column(s) {listing(missing)} are missing, so the series end early."
+        )
+    roles.inputs = [index_of[plain(name)] for name in trained.inputs if plain(name) in index_of]
+    family = sample.families[roles.inputs[-1]]
+    if family and not missing and trained.channels == 1:  # Longer series go on in later columns.
+        more = [
+            i for i in rest if (f := sample.families[i]) and f[0] == family[0] and f[1] > family[1]
+        ]
+        used = set(roles.inputs)
+        roles.inputs += sorted(
+            (i for i in more if i not in used), key=lambda i: sample.families[i] or ()
+        )
+    roles.series = [index_of[plain(name)] for name in trained.series]
+    roles.step, roles.channels = (
+        index_of.get(plain(trained.step)) if trained.step else None,
+        trained.channels,
+    )
+    roles.settled = True
+    return True
+
+
+def _candidates(
+    roles: Roles, table: Table, sample: Sample, rest: list[int], request: Request
+) -> list[int]:
+    """The one column of texts or whole series, or else every column that may hold values."""
+    names, kind = sample.names, request.options.kind
+    if table.header:
+        rest = [index for index in rest if plain(names[index]) not in known.ID_NAMES]
+    usual = [index for index in rest if table.header and plain(names[index]) in known.INPUT_NAMES]
+    whole = (
+        [index for index in rest if _holds_series(sample, index, table)] if len(rest) < 200 else []
+    )
+    cells = [c for i in rest for c in sample.top_cells(i)[:5] if isinstance(c, str) and c.strip()]
+    numeric = 10 * sum(map(is_number, cells)) > (7 if len(rest) > 4 else 4) * len(cells)
+    has_text = any(plain(names[index]) in known.TEXT_NAMES for index in usual) or any(
+        sample[i].is_prose for i in rest[:4] + rest[-4:] if len(rest) <= 4
+    )
+    if len(rest) == 1 or (numeric and not has_text and not whole and kind != "text"):
+        return rest
+    if len(usual) == 1:
+        return usual
+    if whole and not usual and kind != "text":
+        return whole
+    words = usual or [index for index in rest if sample[index].is_words]
+    texts = [index for index in words if sample[index].is_prose] or words
+    if len(texts) == 1 and not usual:  # A title beside it is text too, if a short one.
+        texts = [i for i in words if i in texts or plain(names[i]) in known.TITLE_NAMES]
+    if len(texts) == 1:
+        return texts
+    if not texts:
+        return rest if kind in ("series", "tokens") else []
+    shown = [roles.name(index) for index in texts]
+    raise UsageError(
+        f"{table.where} has texts in {listing(shown)}. Choose one with --text_column, or join them"
+        f" with --text_column={','.join(shown[:4])}."
+    )
+
+
+def _holds_series(sample: Sample, index: int, table: Table) -> bool:
+    cells = [cell for cell in sample.top_cells(index) if cell is not None]
+    if table.typed:
+        return any(isinstance(cell, list | dict) for cell in cells)
+    values = [split_series(cell) for cell in cells]
+    several = any(
+        len(row) > 1 and not is_number(cell) for row, cell in zip(values, cells, strict=True)
+    )
+    return several and all(is_number(value) for row in values for value in row[:100])
+
+
+def _set_kind(roles: Roles, table: Table, sample: Sample, request: Request) -> None:
+    first, kind = roles.inputs[0], request.options.kind
+    name, one = plain(sample.names[first]), len(roles.inputs) == 1
+    in_cells = _holds_series(sample, first, table)
+    if one and not table.typed and not in_cells:  # `1,2,3` is also a number with marks in it.
+        in_cells = (
+            any(len(split_series(cell)) > 2 for cell in sample.top_cells(first))
+            and not sample[first].is_words
+        )
+    if kind == "auto":
+        wordy = sample[first].is_words or not sample[first].values
+        if name in known.TOKEN_NAMES and (in_cells or not table.typed):
+            kind = "tokens"
+        elif in_cells:
+            kind = "text" if name in known.TEXT_NAMES and not table.typed else "series"
+        elif name in known.SERIES_NAMES and not table.typed:
+            kind = "series"
+        else:
+            all_words = wordy and all(sample[index].is_words for index in roles.inputs[1:8])
+            kind = (
+                "text"
+                if all_words or (one and not series.long_form(roles, table, sample, request))
+                else "series"
+            )
+    roles.kind = kind
+    roles.whole = kind == "text" or in_cells
+    if kind != "text" and in_cells:
+        roles.channels = len(roles.inputs)

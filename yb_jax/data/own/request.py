@@ -1,0 +1,66 @@
+"""What a reader is asked for."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from yb_jax.data.config import ReadOptions
+from yb_jax.data.own.records import Records
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """The parts that a training file's columns played, which later files are matched to.
+
+    Attributes:
+        header: whether it had one. If not, its columns are named 1, 2, 3, ...
+        width: its number of columns.
+        inputs, positions: the inputs' names and places, step by step and channel by channel.
+        label, label_position: likewise.
+        channels: how many inputs make one step.
+        series, step: with a row for each step, the columns that name and order a series.
+        steps, label_names: from the trained model, which is all that an old run knows.
+    """
+
+    header: bool = False
+    width: int = 0
+    inputs: list[str] = dataclasses.field(default_factory=list)
+    positions: list[int] = dataclasses.field(default_factory=list)
+    label: str = ""
+    label_position: int = 0
+    channels: int = 1
+    series: list[str] = dataclasses.field(default_factory=list)
+    step: str = ""
+    steps: int = 0
+    label_names: tuple[str, ...] = ()
+
+    def to_json(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("steps", "label_names")}
+
+
+class Request(NamedTuple):
+    """How to read one file.
+
+    Attributes:
+        labelled: the examples are to train or to score on, not to predict.
+        split: the one that the file's name gives.
+        label_first: the file is named as UCR's are, whose label comes first if anywhere.
+    """
+
+    options: ReadOptions
+    labelled: bool = True
+    columns: Columns = Columns()
+    split: str | None = None
+    label_first: bool = False
+
+    @property
+    def needs_labels(self) -> bool:
+        """A published test file often has none, and is then set aside."""
+        return self.labelled and self.split != "test"
+
+    def after(self, result: Records, split: str | None) -> "Request":
+        """The request for another file of the data set, whose first file `result` holds."""
+        if self.columns.inputs or not result.columns:
+            return self._replace(split=split)
+        labels = tuple({record.label for record in result if record.label is not None})
+        options = dataclasses.replace(self.options, label_column="")  # A test file may lack it.
+        return Request(options, self.labelled, Columns(**result.columns, label_names=labels), split)
