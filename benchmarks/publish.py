@@ -13,12 +13,13 @@ from absl import app, flags
 from benchmarks.speed import page
 from yb_jax.escaping import markdown_table
 from yb_jax.files import write_text
+from yb_jax.layers import MIXERS, Guarantee, checks
 from yb_jax.training.comparison.plots import new_figure, save_figure
 from yb_jax.training.comparison.tables import collect_tables
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
-PAGES = ("README.md", "docs/results.md", "docs/speed.md")
+PAGES = ("README.md", "docs/results.md", "docs/speed.md", "docs/mixers.md")
 _TASKS = ("induction", "pmnist", "lra_image", "lra_text", "lra_listops")
 _MIXERS = ("yb", "yb_multiscale", "s4d_lin", "lru", "transformer", "fnet")
 _BLOCK = re.compile(r"(<!-- make docs: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -34,6 +35,7 @@ def redrawn(text: str) -> str:
         "parameters": _grid(runs, lambda run: f"{run['params']:,}"),
         "paper": _grid(runs, lambda run: f"{run['paper_accuracy']:.3f}", "yb_multiscale"),
         "variants": _variants(),
+        "guarantees": _guarantees(),
         "speed": page.tables(_speed()).rstrip(),
     }
     return _BLOCK.sub(lambda found: f"{found[1]}\n{blocks[found[2]]}\n\n{found[3]}", text)
@@ -61,6 +63,19 @@ def _variants() -> str:
         for (_, mixer), run in _summaries(folder).items()
     ]
     return markdown_table(["change", "mixer", "lra_image, JPEG copy"], rows)
+
+
+def _guarantees() -> str:
+    variants = dict(checks.variants())
+
+    def cell(name: str, guarantee: Guarantee) -> str:
+        if guarantee in variants[name].guarantees:
+            return "yes"
+        causal = variants.get(f"{name}, causal")
+        return "if causal" if causal and guarantee in causal.guarantees else ""
+
+    header = ["mixer", *(str(guarantee.name).lower() for guarantee in Guarantee)]
+    return markdown_table(header, [[name, *(cell(name, g) for g in Guarantee)] for name in MIXERS])
 
 
 def _plot(runs: Summaries, path: Path) -> None:

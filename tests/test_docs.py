@@ -24,7 +24,7 @@ def test_the_python_blocks_run_and_their_assertions_hold(page, tmp_path, monkeyp
 def test_the_tables_are_those_of_the_recorded_results(name):
     text = (ROOT / name).read_text()
     assert publish.redrawn(text) == text
-    edited = text.replace(" ± ", " ± 1")
+    edited = text.replace("-->\n\n", "-->\n\n1")
     assert publish.redrawn(edited) != edited
 
 

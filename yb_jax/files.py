@@ -1,19 +1,69 @@
 """Writes that happen whole or not at all, and the cache folder."""
 
 import contextlib
+import errno
 import json
 import os
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import filelock
+
 from yb_jax.errors import UsageError
+
+
+class NoLocksError(UsageError):
+    def __init__(self, folder: Path, error: OSError) -> None:
+        fix = "Set YB_JAX_CACHE to" if folder.is_relative_to(cache_root()) else "Give --workdir"
+        super().__init__(
+            f"The file system of {folder} has no locks ({error.strerror}). {fix} a folder on"
+            " another one, or mount this one with locks, such as Lustre's flock option."
+        )
 
 
 def cache_root() -> Path:
     """`YB_JAX_CACHE`, or `yb_jax` in the user's cache folder."""
     base = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     return Path(os.environ.get("YB_JAX_CACHE") or Path(base, "yb_jax")).expanduser()
+
+
+def private_cache(name: str) -> Path:
+    """A folder in the cache. What this creates is closed to other users."""
+    folder = cache_root() / name
+    for path in (cache_root(), folder):
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder
+
+
+@contextlib.contextmanager
+def locked(path: Path, timeout: float = -1) -> Iterator[None]:
+    """Holds a lock that the system drops when its holder dies.
+
+    Raises:
+        NoLocksError: if the file system has no such locks.
+        filelock.Timeout: if another process still has it after `timeout` seconds.
+    """
+    _require_locks(path.parent)
+    with filelock.FileLock(path, timeout):
+        yield
+
+
+def _require_locks(folder: Path) -> None:
+    """Without them, filelock would fall back on a marker file, which outlives a killed process."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    with tempfile.NamedTemporaryFile(dir=folder, prefix=".probe") as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.lockf(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)  # The kind that TensorStore takes.
+        except OSError as error:
+            if error.errno not in (errno.EAGAIN, errno.EACCES):  # NFS makes the two kinds clash.
+                raise NoLocksError(folder, error) from None
 
 
 @contextlib.contextmanager

@@ -13,14 +13,17 @@ from benchmarks.speed.cases import Case
 from yb_jax.cli.flags import words
 from yb_jax.errors import RunError, UsageError, require_choice, require_positive
 from yb_jax.files import write_json, write_text
+from yb_jax.training.causality import causal_mixers
 
-_PARTS = ("step", "mixer", "length", "start")
+_PARTS = ("step", "mixer", "length", "decode", "start")
+# Batch, width and length, beside the sizes of the steps.
+_MORE_SHAPES = {"yb": [(24, 96, 1024), (24, 64, 784)], "lru": [(2, 64, 16384)]}
 
 
 def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Path) -> None:
     require_positive(repeats=repeats)
     for mixer in mixers:
-        require_choice("mixer", mixer, (*cases.WITH_BASELINES, *cases.OURS_ONLY))
+        require_choice("mixer", mixer, cases.MIXERS)
     for part in parts:
         require_choice("part", part, _PARTS)
     out.mkdir(parents=True, exist_ok=True)
@@ -34,6 +37,8 @@ def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Pa
         found["scaling"] = {
             mixer: bench.scaling(mixer, repeats) for mixer in mixers if "length" in parts
         }
+        streaming = [mixer for mixer in causal_mixers() if mixer in mixers and "decode" in parts]
+        found["decoding"] = {mixer: bench.decoding(mixer) for mixer in streaming}
     if "start" in parts:
         found["paper_step_bytes"] = measure.paper_step_bytes()
         found["seconds_to_first_step"] = measure.seconds_to_first_step()
@@ -53,12 +58,19 @@ def _cases(mixers: Sequence[str], parts: Sequence[str]) -> list[Case]:
         for size in measure.SIZES
     ]
     steps = [*grid, *([Case("yb", *measure.SIZES[0], 1024, dropout=0.1)] if "yb" in mixers else [])]
-    return steps * ("step" in parts) + [case._replace(depth=0) for case in grid if "mixer" in parts]
+    shapes = [case._replace(depth=0) for case in grid]
+    shapes += [Case(m, b, w, 0, n) for m in mixers for b, w, n in _MORE_SHAPES.get(m, [])]
+    single = [
+        case._replace(form=form)
+        for case in sorted(shapes, key=lambda case: list(mixers).index(case.mixer))
+        for form in cases.FORMS.get(case.mixer, [""])
+    ]
+    return steps * ("step" in parts) + single * ("mixer" in parts)
 
 
 def main(_: Sequence[str]) -> int:
     given = flags.FLAGS
-    mixers = words(given.mixers) or [*cases.WITH_BASELINES, *cases.OURS_ONLY]
+    mixers = words(given.mixers) or cases.MIXERS
     try:
         benchmark(mixers, words(given.only) or _PARTS, given.repeats, Path(given.out))
     except (UsageError, RunError) as error:

@@ -7,7 +7,14 @@ import numpy as np
 CLASSES = 10
 RATE, DECAY, CLIP = 1e-3, 0.05, 1.0
 WITH_BASELINES = ("yb", "yb_multiscale", "s4d_lin", "lru", "transformer", "fnet")
+# Recurrences are timed causally, against each of their obvious forms in plain JAX. A matrix state
+# has no associative scan that is worth timing: it would multiply matrices at every token.
+FORMS = {
+    **dict.fromkeys(("lru", "rg_lru", "s5"), ("scan", "associative_scan")),
+    **dict.fromkeys(("yb_selective", "gated_deltanet", "mamba2"), ("scan",)),
+}
 OURS_ONLY = ("yb_directed", "yb_causal", "yb_brickwall", "yb_dense", "yb_local")
+MIXERS = tuple(dict.fromkeys((*WITH_BASELINES, *FORMS, *OURS_ONLY)))
 
 
 class Case(NamedTuple):
@@ -19,6 +26,7 @@ class Case(NamedTuple):
     depth: int
     length: int
     dropout: float = 0.0
+    form: str = ""  # One of the mixer's `FORMS`.
 
 
 def inputs(case: Case) -> tuple[np.ndarray, np.ndarray]:

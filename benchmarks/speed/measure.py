@@ -18,7 +18,8 @@ from yb_jax.console import say
 from yb_jax.errors import RunError
 
 SIZES = ((32, 64, 4), (8, 256, 8))  # Batch, width and depth.
-LENGTHS = (256, 1024, 4096, 16384)
+LENGTHS = (1024, 4096, 16384)
+CONTEXTS = (64, 4096)
 _SCALING_BATCH, _SCALING_WIDTH = 2, 64
 _LONGEST = {"yb_dense": 1024, "yb_local": 1024}
 
@@ -27,15 +28,16 @@ class Bench:
     """The implementations, each warm in its process."""
 
     def __init__(self) -> None:
-        ours = workers.Worker(tuned=True)
-        self.environment = ours(workers.environment)
+        self._trainer = workers.Worker("command line")
+        self.environment = self._trainer(workers.environment)
         platform = self.environment["platform"]
-        self.workers = {
-            "yb-jax": ours,
-            "plain JAX": workers.Worker(False) if platform == "cpu" else ours,
-        }
+        # Each baseline's first process has no settings, and the second has the allocator's.
+        self._baselines = {"plain JAX": [self._trainer]}
+        if platform == "cpu":
+            self._baselines["plain JAX"] = [workers.Worker(), workers.Worker("allocator")]
+        self._importer = self._baselines["plain JAX"][0]
         if importlib.util.find_spec("torch") and platform != "tpu":
-            self.workers["PyTorch"] = workers.Worker(tuned=False)
+            self._baselines["PyTorch"] = [workers.Worker(), workers.Worker("allocator")]
             self.environment["versions"]["torch"] = importlib.metadata.version("torch")
         else:
             say("PyTorch is left out: it is not installed, or cannot use this device.")
@@ -43,45 +45,54 @@ class Bench:
         self._tolerance = 2e-3 if platform == "cpu" else 5e-2
 
     def close(self) -> None:
-        for worker in self.workers.values():
+        for worker in (self._trainer, *(w for group in self._baselines.values() for w in group)):
             worker.close()
 
     def matmul_peak(self) -> float:
-        return max(worker(workers.matmul_peak, name) for name, worker in self.workers.items())
+        peaks = [group[0](workers.matmul_peak, name) for name, group in self._baselines.items()]
+        return max(self._trainer(workers.matmul_peak, "yb-jax"), *peaks)
 
     def compare(self, case: Case, repeats: int) -> dict[str, Any]:
-        """Checks that the implementations agree, then times them in turn, round after round."""
+        """Checks that the implementations agree, then times them in turn, round after round.
+
+        A single mixer has no process settings on any side. In a step, ours has the command
+        line's, and a baseline is timed with and without the allocator's, and keeps the faster.
+        """
         say(str(case))
-        names = list(self.workers) if case.mixer in cases.WITH_BASELINES else ["yb-jax"]
-        params = self.workers["yb-jax"](workers.initial_params, case)
-        first, outputs = {}, {}
-        for name in names:
-            first[name], outputs[name] = self.workers[name](workers.prepare, name, case, params)
+        entrants = [("yb-jax", self._trainer if case.depth else self._importer)]
+        for name, group in self._baselines.items():
+            if name == "plain JAX" if case.form else case.mixer in cases.WITH_BASELINES:
+                entrants += [(name, worker) for worker in (group if case.depth else group[:1])]
+        params = self._importer(workers.initial_params, case)
+        prepared = [worker(workers.prepare, name, case, params) for name, worker in entrants]
         gap = None
-        if not case.dropout and len(names) > 1:  # Each draws its own dropout masks.
-            gap = disagreement(list(outputs.values()))
+        if not case.dropout and len(entrants) > 1:  # Each draws its own dropout masks.
+            gap = disagreement([outputs for _, outputs in prepared])
             if not gap < self._tolerance:
                 raise RunError(
                     f"The implementations of {case} differ by {gap:.1e}, so are not timed."
                 )
-        seconds: dict[str, list[float]] = {name: [] for name in names}
+        seconds: list[list[float]] = [[] for _ in entrants]
         for turn in range(repeats * (1 if case.depth else 3)):
-            for name in np.roll(names, turn).tolist():
+            for index in np.roll(range(len(entrants)), turn):
                 time.sleep(0.03)  # Lets the previous process's threads stop spinning.
-                seconds[name].append(round(self.workers[name](workers.time_once, name), 5))
-        for worker in self.workers.values():
+                name, worker = entrants[index]
+                seconds[index].append(round(worker(workers.time_once, name), 5))
+        for _, worker in entrants:
             worker(workers.release)
+        slowest_first = sorted(range(len(entrants)), key=lambda index: -np.median(seconds[index]))
+        best = {entrants[index][0]: index for index in slowest_first}
         return {
             "case": case._asdict(),
-            "seconds": seconds,
-            "first_call": first,
+            "seconds": {name: seconds[index] for name, index in best.items()},
+            "first_call": {name: prepared[index][0] for name, index in best.items()},
             "disagreement": gap,
         }
 
     def scaling(self, mixer: str, repeats: int) -> dict[str, Any]:
         say(f"{mixer} against length")
         return {
-            str(length): self.workers["yb-jax"](
+            str(length): self._importer(
                 workers.scaling_point,
                 Case(mixer, _SCALING_BATCH, _SCALING_WIDTH, 0, length),
                 3 * repeats,
@@ -89,6 +100,10 @@ class Bench:
             for length in LENGTHS
             if length <= _LONGEST.get(mixer, length)
         }
+
+    def decoding(self, mixer: str) -> dict[str, float]:
+        say(f"{mixer} decoding")
+        return {str(n): self._importer(workers.decoding_rate, mixer, n) for n in CONTEXTS}
 
 
 def disagreement(outputs: Sequence[Sequence[np.ndarray]]) -> float:
@@ -103,7 +118,7 @@ def disagreement(outputs: Sequence[Sequence[np.ndarray]]) -> float:
 
 def paper_step_bytes() -> int:
     """The peak resident memory of a process that takes a `yb` step of the paper preset's size."""
-    worker = workers.Worker(tuned=True)
+    worker = workers.Worker("command line")
     case = Case("yb", batch=48, width=256, depth=8, length=1024, dropout=0.1)
     worker(workers.prepare, "yb-jax", case, worker(workers.initial_params, case))
     peak = worker(workers.peak_bytes)

@@ -1,5 +1,7 @@
-"""The library as its command line runs it."""
+"""The library: a mixer as a user imports it, and a step as the command line runs it."""
 
+import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +11,7 @@ from jax.sharding import NamedSharding
 
 from benchmarks.speed import cases
 from yb_jax.layers import MIXERS
-from yb_jax.models import SequenceClassifier
+from yb_jax.models import SequenceClassifier, TokenModel, sample
 from yb_jax.training import make_optimizer
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import BatchShape, batch_shape
@@ -19,12 +21,13 @@ from yb_jax.training.engine.step import (
     TrainState,
     make_train_step,
 )
+from yb_jax.training.mixers import routed
 from yb_jax.training.objectives import Classification
 
 
 def model(case: cases.Case) -> Any:
     if not case.depth:
-        return MIXERS[case.mixer]()
+        return MIXERS[case.mixer](**routed(case.mixer, {"causal": bool(case.form)}))
     return SequenceClassifier(
         MIXERS[case.mixer],
         cases.CLASSES,
@@ -77,6 +80,17 @@ def build(case: cases.Case, params: Any) -> Callable[[], Any]:
         return (metrics.loss, metrics.grad_norm)
 
     return run
+
+
+def decoding_rate(mixer: str, context: int, tokens: int = 200) -> float:
+    """Tokens a second for one sequence, after a prompt of `context` tokens."""
+    causal = functools.partial(MIXERS[mixer], **routed(mixer, {"causal": True}))
+    language_model = TokenModel(causal, 256, 256, width=64, depth=4)
+    variables = jax.jit(language_model.init)(jax.random.key(0, impl="rbg"), np.zeros((1, 1), int))
+    stream = sample(language_model, variables, [[1] * context], 2 + tokens)
+    next(stream), next(stream)  # These read the prompt and compile.
+    began = time.perf_counter()
+    return sum(1 for _ in stream) / (time.perf_counter() - began)
 
 
 def _lay_out(case: cases.Case) -> tuple[Any, BatchShape, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.speed.cases import Case
+from benchmarks.speed.cases import WITH_BASELINES, Case
 from benchmarks.speed.workers import MODULES
 from yb_jax.escaping import markdown_table
 from yb_jax.training.comparison.plots import log_lengths, new_figure, save_figure
@@ -37,6 +37,10 @@ def tables(found: dict[str, Any]) -> str:
             _scaling(found["scaling"]),
             "![Time and memory against length](speed.png)",
         ]
+    if decoding := found.get("decoding"):
+        header = ["mixer", *(f"after {int(n):,} tokens" for n in next(iter(decoding.values())))]
+        rates = [[m, *(f"{rate:,.0f}" for rate in by.values())] for m, by in decoding.items()]
+        parts += ["### Decoding, in tokens a second", markdown_table(header, rates)]
     if "paper_step_bytes" in found:
         rows = [
             [
@@ -80,7 +84,7 @@ def _comparison(rows: list[dict[str, Any]], peak: float, whole: bool) -> str:
     for row in rows:
         case, seconds = Case(**row["case"]), row["seconds"]
         ours = median(seconds["yb-jax"])
-        size = f"{case.batch} x {case.width}" + (f" x {case.depth}" if whole else "")
+        size = f"{case.batch} x {case.width}" + f" x {case.depth if whole else case.length:,}"
         compiling = (
             f"{max(0, row['first_call'][n] - median(seconds[n])):.1f}"
             for n in list(MODULES)[:2]
@@ -88,7 +92,9 @@ def _comparison(rows: list[dict[str, Any]], peak: float, whole: bool) -> str:
         )
         lines.append(
             [
-                case.mixer + (f", dropout {case.dropout}" if case.dropout else ""),
+                case.mixer
+                + (f", dropout {case.dropout}" if case.dropout else "")
+                + (f", causal, against {case.form}" if case.form else ""),
                 size,
                 *(_spread(seconds[name]) if name in seconds else "" for name in MODULES),
                 *(
@@ -96,12 +102,16 @@ def _comparison(rows: list[dict[str, Any]], peak: float, whole: bool) -> str:
                     for name in list(MODULES)[1:]
                 ),
                 " / ".join(compiling),
-                *([f"{model_flops(case) / ours / peak:.0%}"] if whole else []),
+                *(
+                    [f"{model_flops(case) / ours / peak:.0%}" * (case.mixer in WITH_BASELINES)]
+                    if whole
+                    else []
+                ),
             ]
         )
     header = [
         "mixer",
-        "batch x width" + " x depth" * whole,
+        "batch x width" + (" x depth" if whole else " x length"),
         *MODULES,
         "ratio to plain",
         "ratio to PyTorch",

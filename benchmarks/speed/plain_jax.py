@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from benchmarks.speed import cases
+from benchmarks.speed import cases, plain_recurrences
 
 Params = dict[str, Any]
 
@@ -76,6 +76,8 @@ def build(case: cases.Case, params: Params) -> Callable[[], Any]:
     params = jax.tree.map(jnp.array, params)
 
     def mix(p: Params, h: jax.Array) -> jax.Array:
+        if case.form:
+            return getattr(plain_recurrences, case.mixer)(cases.by_plain_name(p), h, case.form)
         return globals()[case.mixer](cases.by_plain_name(p), h)
 
     @jax.jit

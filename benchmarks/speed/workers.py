@@ -1,6 +1,6 @@
 """Each implementation runs in a process of its own, under its own process-wide settings.
 
-A TPU admits one process, so on an accelerator the two JAX implementations share one.
+A TPU admits one process, so on an accelerator the JAX implementations share one.
 """
 
 import concurrent.futures
@@ -24,11 +24,14 @@ _ready: dict[str, Callable[[], Any]] = {}
 
 
 class Worker:
-    """A process that runs the functions below, one call at a time."""
+    """A process that runs the functions below, one call at a time.
 
-    def __init__(self, tuned: bool) -> None:
+    Its `settings` are none (""), the `allocator`'s, or all those of the `command line`.
+    """
+
+    def __init__(self, settings: str = "") -> None:
         context = multiprocessing.get_context("spawn")
-        self._pool = concurrent.futures.ProcessPoolExecutor(1, context, _start, (tuned,))
+        self._pool = concurrent.futures.ProcessPoolExecutor(1, context, _start, (settings,))
 
     def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self._pool.submit(function, *arguments).result()
@@ -37,11 +40,12 @@ class Worker:
         self._pool.shutdown()
 
 
-def _start(tuned: bool) -> None:
+def _start(settings: str) -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch shares the GPU.
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # Compilation is timed too.
-    if tuned:
-        importlib.import_module("yb_jax.cli.process").configure_process()
+    if settings:
+        process = importlib.import_module("yb_jax.cli.process")
+        (process.keep_freed_memory if settings == "allocator" else process.configure_process)()
 
 
 def _module(name: str) -> Any:
@@ -86,6 +90,10 @@ def scaling_point(case: Case, repeats: int) -> dict[str, Any]:
     seconds = [time_once("yb-jax") for _ in range(repeats if warm_up < 1 else 2)]
     release()
     return {"seconds": seconds, "bytes": memory}
+
+
+def decoding_rate(mixer: str, context: int) -> float:
+    return _module("yb-jax").decoding_rate(mixer, context)
 
 
 def matmul_peak(name: str) -> float:

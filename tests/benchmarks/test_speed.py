@@ -5,7 +5,7 @@ import importlib
 import numpy as np
 import pytest
 
-from benchmarks.speed import cases, measure, ours
+from benchmarks.speed import cases, measure, ours, plain_jax
 
 
 @pytest.mark.parametrize("baseline", ["plain_jax", "eager_torch"])
@@ -20,3 +20,11 @@ def test_the_baselines_agree_with_the_library(baseline, mixer, depth):
     assert (
         measure.disagreement([a, b]) < 1e-3 < measure.disagreement([a, [1.01 * out for out in b]])
     )
+
+
+@pytest.mark.parametrize(("mixer", "form"), [(m, f) for m in cases.FORMS for f in cases.FORMS[m]])
+def test_the_plain_recurrences_agree_with_the_library(mixer, form):
+    case = cases.Case(mixer, batch=2, width=8, depth=0, length=20, form=form)
+    params = ours.initial_params(case)
+    a, b = ([np.asarray(out) for out in m.build(case, params)()] for m in (ours, plain_jax))
+    assert measure.disagreement([a, b]) < 1e-3

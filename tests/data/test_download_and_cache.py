@@ -1,8 +1,10 @@
 import concurrent.futures
+import contextlib
 import functools
 import hashlib
 import http.server
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from yb_jax.errors import MissingDataError, UsageError
 @pytest.fixture(autouse=True)
 def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("YB_JAX_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(download, "_RETRY", download._RETRY.new(total=2, backoff_factor=0.001))
 
 
 @pytest.fixture
@@ -73,6 +76,58 @@ def test_offline_names_the_files_and_where_to_put_them(server, tmp_path):
         word in str(error.value)
         for word in [*releases.mnist(), str(tmp_path / "cache"), "DATA_DIR"]
     )
+
+
+CONTENT = np.random.RandomState(0).bytes(200_000)
+
+
+@contextlib.contextmanager
+def flaky(monkeypatch, script, ranges=True):
+    """Answers each request as `script` says: a status, or a number of bytes before a cut."""
+    asked = []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            start = int(self.headers.get("Range", "bytes=0-")[6:-1])
+            action = script.pop(0) if script else len(CONTENT)
+            asked.append(start)
+            start *= ranges
+            self.send_response(503 if action == "busy" else 206 if start else 200)
+            self.send_header("Content-Length", 0 if action == "busy" else len(CONTENT) - start)
+            self.end_headers()
+            self.wfile.write(b"" if action == "busy" else CONTENT[start : start + action])
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as running:
+        threading.Thread(target=running.serve_forever, args=(0.01,)).start()
+        url, digest = f"http://127.0.0.1:{running.server_port}/f", hashlib.sha256(CONTENT)
+        remote = download.Remote(url, len(CONTENT), digest.hexdigest(), "f")
+        monkeypatch.setattr(download, "remotes", lambda dataset: [remote])
+        try:
+            yield asked
+        finally:
+            running.shutdown()
+
+
+@pytest.mark.parametrize("ranges", [True, False])
+def test_a_busy_server_and_cut_transfers_are_retried_and_resumed(monkeypatch, ranges):
+    with flaky(monkeypatch, ["busy", 2**15, 2**16, "busy"], ranges) as asked:
+        assert Path(download.download("any"), "f").read_bytes() == CONTENT
+    assert asked[:3] == [0, 0, 2**15] and asked[-1] == 2**16 + 2**15 * ranges
+
+
+def test_a_cut_is_not_called_a_bad_checksum_and_a_later_call_goes_on(monkeypatch):
+    with flaky(monkeypatch, [2**15, 0, 0]) as asked:
+        with pytest.raises(MissingDataError, match="cut at 32,768 of 200,000 bytes"):
+            download.download("any")
+        assert Path(download.download("any"), "f").read_bytes() == CONTENT
+    assert asked[-1] == 2**15
+
+
+def test_the_cache_is_private(tmp_path):
+    cache.cached(counting_source([]))
+    assert [(tmp_path / name).stat().st_mode & 0o777 for name in ("cache", "cache/data")] == [
+        0o700
+    ] * 2
 
 
 def counting_source(reads, fail=False):

@@ -75,6 +75,10 @@ SERIES_FILES = {
     "title": "Sensor export\n1,0.5,-1.25,3\n-1,1500,0.125\n1,2,4.5,6\n",
     "label last": "id,t0,t1,t2,Class\n7,0.5,\u22121.25,3,1\n8,1500,0.125,,-1\n9,2,4.5,6,1\n",
     "accountants": "label,a,b,c\n1,0.5,(1.25),3\n-1,1 500,0.125,NA\n1,2,4.5,6\n",
+    "thousands": 'label,a,b,c\n1,0.5,-1.25,3\n-1,"1,500",0.125,\n1,2,4.5,6\n',
+    "thousands with points": "label;a;b;c\n1;0,5;-1,25;3\n-1;1.500,0;0,125;\n1;2;4,5;6\n",
+    "units and totals": "label,a,b,c\n,m,m,s\n1,0.5,-1.25,3\n-1,1500,0.125\n1,2,4.5,6\nSum,1,2,3",
+    "markdown": "```csv\nlabel,a,b,c\n1,0.5,-1.25,3\n-1,1500,0.125\n1,2,4.5,6\n```\n",
     "pandas": "0,1,2,label\n0.5,-1.25,3,1.0\n1500,0.125,,-1.0\n2,4.5,6,1.0\n",
     "one cell": table([(str(values), label) for values, label in SERIES], ("series", "label")),
     "json lines": "\n".join(
@@ -116,7 +120,7 @@ def test_any_texts_survive_a_round_trip(tmp_path_factory, texts, delimiter):
             [("hello you", "ham"), ("buy now", "spam")],
         ),
         ("a;1,234;5\n", "--decimal", {"decimal": "point"}, [([1234, 5], "a")]),
-        ("a;1.234,5;5\n", "--decimal", {"decimal": "comma"}, [([1234.5, 5], "a")]),
+        ("a;1,234;5\n", "--decimal", {"decimal": "comma"}, [([np.float32(1.234), 5], "a")]),
         (
             'label\ttext\na\t"one\nb\ttwo"\n',
             "--quoting",
@@ -166,12 +170,12 @@ def test_a_bad_row_is_named(read, content, message):
 
 
 def test_a_column_of_remarks_and_a_lone_label_are_reported(tmp_path, capsys):
-    rows = [("ab"[n % 2], n, 1, 2, 3, "checked") for n in range(20)] + [("Total", 9, 9, 9, 9, "")]
+    rows = [("ab"[n % 2], n, 1, 2, 3, "checked") for n in range(20)] + [("bb", 9, 9, 9, 9, "")]
     (tmp_path / "a.csv").write_text(table(rows, ("label", "p", "q", "r", "s", "status")))
     dataset = load_dataset(DataConfig(data=str(tmp_path / "a.csv")))
     said = capsys.readouterr().err
     assert dataset.preprocessing.layout.length == 4
-    assert "not using the column(s) 'status'" in said and "'Total'" in said and "line 22" in said
+    assert "not using the column(s) 'status'" in said and "'bb'" in said and "line 22" in said
 
 
 def test_files_to_predict_need_no_labels(read):
@@ -290,5 +294,5 @@ def test_a_prepared_array_record_data_set(tmp_path, feature):
     numbers = inputs[:, 1] - ord("0") if feature == "text" else inputs[:, 3, 2]
     assert sorted(numbers) == [0, 1, 2, 3] and (numbers % 2 == labels).all()
     assert dataset.preprocessing.label_names == ("no", "yes") and len(dataset.train) == 18
-    with pytest.raises(MissingDataError, match="tfds build mnist"):
+    with pytest.raises(MissingDataError, match=r"t\.data_source\('mnist'"):
         load_dataset(DataConfig(data="tfds:mnist", data_dir=str(tmp_path)))

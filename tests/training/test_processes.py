@@ -1,5 +1,6 @@
 """Real processes: kills, writes that the system refuses, and two hosts on loopback."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -9,6 +10,7 @@ import sys
 
 from benchmarks import kills
 from tests.helpers import ROOT, TINY, as_flags, snapshot, tree_gap
+from yb_jax.training import sweep
 from yb_jax.training.engine.metrics import read_metrics
 from yb_jax.training.workdir import read_variables
 
@@ -43,7 +45,8 @@ def test_a_refused_write_gives_one_line_and_keeps_the_last_checkpoint(finished, 
     assert snapshot(run / "checkpoints/6") == before
 
 
-def test_two_processes_agree_with_one(finished, tmp_path):
+@contextlib.contextmanager
+def two_hosts(tmp_path, verb, settings, workdirs=("run", "run")):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -52,31 +55,61 @@ def test_two_processes_agree_with_one(finished, tmp_path):
         "JAX_NUM_CPU_DEVICES": "1",
         "YB_JAX_CACHE": str(tmp_path / "cache"),
     }
-    flags = as_flags(
-        {
-            **TINY,
-            "task": "induction",
-            "workdir": tmp_path / "run",
-            "coordinator": address,
-            "num_processes": 2,
-        }
-    )
+    flags = as_flags({**settings, "coordinator": address, "num_processes": 2})
     processes = [
         subprocess.Popen(
-            [sys.executable, "-m", "yb_jax", "train", *flags, f"--process_id={index}"],
+            [
+                sys.executable,
+                "-m",
+                "yb_jax",
+                verb,
+                *flags,
+                f"--process_id={index}",
+                f"--workdir={tmp_path / name}",
+            ],
             env=environment,
             cwd=ROOT,
             stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
             text=True,
         )
-        for index in range(2)
+        for index, name in enumerate(workdirs)
     ]
     try:
-        outputs = [process.communicate(timeout=200)[0] for process in processes]
+        yield processes
     finally:
         for process in processes:
             process.kill()
-    assert [process.returncode for process in processes] == [0, 0]
+
+
+def ended(processes):
+    outputs = [process.communicate(timeout=300)[0] for process in processes]
+    return [process.returncode for process in processes], outputs
+
+
+def test_hosts_that_do_not_share_the_folder_all_stop(tmp_path):
+    with two_hosts(tmp_path, "train", {**TINY, "task": "induction"}, ("a", "b")) as processes:
+        statuses, outputs = ended(processes)
+    assert statuses == [2, 2] and all(
+        "does not see what process 0 writes to --workdir" in o for o in outputs
+    )
+
+
+def test_two_hosts_tune_a_per_token_task_with_batch_norm_as_one_does(tmp_path):
+    settings = {**TINY, "norm": "batch", "validations": 1, "trial_steps": 2}
+    flags = {**settings, "task": "parity", "mixers": "none", "tune": 1, "rates": 0.01}
+    with two_hosts(tmp_path, "bench", flags) as processes:
+        statuses, outputs = ended(processes)
+    assert statuses == [0, 0], outputs
+    sweep(["parity"], ["none"], workdir=tmp_path / "one", tune=True, rates=[0.01], **settings)
+    two, one = (read_metrics(tmp_path / name / "parity/none/seed0") for name in ("run", "one"))
+    assert tree_gap(*([record["loss"] for record in log] for log in (two, one))) < 1e-4
+
+
+def test_two_processes_agree_with_one(finished, tmp_path):
+    with two_hosts(tmp_path, "train", {**TINY, "task": "induction"}) as processes:
+        statuses, outputs = ended(processes)
+    assert statuses == [0, 0], outputs
     assert ["test_accuracy" in output for output in outputs] == [True, False]
     assert json.loads((tmp_path / "run/result.json").read_text())["devices"]["processes"] == 2
     assert tree_gap(read_variables(tmp_path / "run"), read_variables(finished)) < 1e-4

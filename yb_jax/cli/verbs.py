@@ -137,6 +137,7 @@ _RUN_FLAGS = [
     Flag("coordinator", str, "Or join by hand: HOST:PORT of process 0."),
     Flag("num_processes", int, "With --coordinator: how many processes there are."),
     Flag("process_id", int, "With --coordinator: which one this is."),
+    Flag("local_device_ids", str, "This process's GPUs, such as 0,1. Default: its even share."),
 ]
 _USE_FLAGS = [
     Flag("workdir", str, "The run's folder. eval also takes a sweep's, or several with commas."),
@@ -237,6 +238,9 @@ def _start(given: Given) -> Given:
         given.pop("coordinator", ""),
         given.pop("num_processes", None),
         given.pop("process_id", None),
+        flags.integers(ids, "local_device_ids")
+        if (ids := given.pop("local_device_ids", ""))
+        else None,
     )
     options = flags.options(given.pop("option", []))
     return {**given, "options": options}

@@ -11,14 +11,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
 import numpy as np
 
 from yb_jax.console import Progress, say
 from yb_jax.data.config import MAX_ARRAY_BYTES
 from yb_jax.data.source import SPLITS, Layout, Source, pack
 from yb_jax.errors import UsageError
-from yb_jax.files import atomic_write, cache_root, read_json, write_json
+from yb_jax.files import atomic_write, locked, private_cache, read_json, write_json
 
 _FORMAT = 2  # Raise this whenever a reader's output changes.
 NO_SPLIT = -1
@@ -39,9 +38,8 @@ class Corpus(NamedTuple):
 def cached(source: Source) -> Corpus:
     """The source's examples, parsed once however many processes ask."""
     identity = json.dumps([_FORMAT, source.settings, sorted(_stamps(source.paths))])
-    folder = cache_root() / "data" / hashlib.sha256(identity.encode()).hexdigest()[:24]
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with filelock.FileLock(folder.with_suffix(".lock")):
+    folder = private_cache("data") / hashlib.sha256(identity.encode()).hexdigest()[:24]
+    with locked(folder.with_suffix(".lock")):
         if folder.exists():
             try:
                 return _open(folder)
@@ -53,7 +51,13 @@ def cached(source: Source) -> Corpus:
         partial.mkdir()
         try:
             _fill(partial, source)
-            partial.rename(folder)
+            try:
+                partial.rename(folder)
+            except OSError as error:
+                raise UsageError(
+                    f"The cache's file system cannot rename a folder ({error.strerror}). Set"
+                    " YB_JAX_CACHE to a folder on a local disk."
+                ) from None
         finally:
             shutil.rmtree(partial, ignore_errors=True)
         return _open(folder)

@@ -12,6 +12,7 @@ from yb_jax.layers.base import checked_mask
 from yb_jax.models.norms import apply_norm
 from yb_jax.ops.arrays import Mask, Tokens, align
 from yb_jax.ops.pointwise import dropout, fold_seeds
+from yb_jax.ops.tpu import stored
 
 GATES = ("none", "gain", "silu", "glu", "half_glu", "half_glu_raw")
 
@@ -96,9 +97,10 @@ class Block(nn.Module):
             real = checked_mask(h, mask) if self.norm == "batch" else None
             return apply_norm(self.norm, name, h, real, self.axis_name) if wanted else h
 
+        x = stored(x)
         h, mixer = norm("mixer_norm", x, not self.post_norm), self.mixer(name="mixer")
         if advance is None:
-            y = mixer(h, mask=mask)
+            y = stored(mixer(stored(h), mask=mask))
         else:
             y, state = advance(_streaming(mixer), h)
         if self.gate == "gain":
@@ -110,7 +112,7 @@ class Block(nn.Module):
         elif self.gate != "none":
             g = drop(nn.gelu(y), 3)
             y = (g if self.gate == "half_glu" else y) * nn.sigmoid(dense(width, "gate", g))
-        x = norm("mixer_norm", x + drop(y.astype(x.dtype), 0), self.post_norm)
+        x = norm("mixer_norm", stored(x + drop(y.astype(x.dtype), 0)), self.post_norm)
 
         if self.mlp_ratio:
             h = dense(self.mlp_ratio * width, "mlp_in", norm("mlp_norm", x, not self.post_norm))

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import errno
 import os
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from yb_jax.training import workdir as folder
 from yb_jax.training.causality import require_causal
 from yb_jax.training.config import Config
 from yb_jax.training.engine import hosts, memory
+from yb_jax.training.engine.checkpoints import NO_SPACE
 from yb_jax.training.engine.interrupts import StopRequest
 from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.results import Result, make_result, read_result
@@ -35,7 +35,7 @@ def train(config: Config, workdir: str | os.PathLike[str]) -> Result:
         with muted(not hosts.is_primary()):
             return _train(config, Path(workdir).expanduser())
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno not in NO_SPACE:
             raise
         raise RunError(
             f"The disk is full ({error.strerror}). Free some space for {workdir} and the cache."
@@ -68,6 +68,7 @@ def _train(config: Config, workdir: Path) -> Result:
             folder.write_info(workdir, config, dataset)
 
         hosts.on_primary(claim)
+        hosts.require_shared(workdir)
         stop = stack.enter_context(StopRequest())
         trainer.run(stop)
         test = (

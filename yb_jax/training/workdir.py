@@ -5,6 +5,7 @@ Nothing in it refers to its own location, so it can be moved.
 
 import contextlib
 import dataclasses
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +15,7 @@ import filelock
 import numpy as np
 from flax import traverse_util
 
-from yb_jax.console import say
+from yb_jax import files
 from yb_jax.data import Dataset, Preprocessing
 from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, read_json, write_json
@@ -89,19 +90,30 @@ def is_finished(workdir: Path) -> bool:
 def locked(workdir: Path) -> Iterator[None]:
     """Keeps other processes out. The system drops the lock when its holder dies."""
     workdir.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(workdir / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise UsageError(
-            f"Another process is training in {workdir}. Stop it, or choose another --workdir."
-        ) from None
-    except NotImplementedError:
-        say(f"Warning: the file system of {workdir} has no locks. Run one process on it at a time.")
-    try:
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(files.locked(workdir / ".lock", timeout=0))
+        except filelock.Timeout:
+            raise UsageError(
+                f"Another process is training in {workdir}. Stop it, or choose another --workdir."
+            ) from None
+        _require_renames(workdir)
         yield
-    finally:
-        lock.release()
+
+
+def _require_renames(workdir: Path) -> None:
+    """A checkpoint becomes whole by the renaming of its folder. Better to fail now than then."""
+    with tempfile.TemporaryDirectory(dir=workdir, prefix=".probe") as top:
+        (before := Path(top, "before")).mkdir()
+        (before / "file").touch()
+        try:
+            before.rename(Path(top, "after"))
+        except OSError as error:
+            raise UsageError(
+                f"The file system of {workdir} cannot rename a folder ({error.strerror}), which"
+                " checkpoints need. Give --workdir a folder on another one; with gcsfuse, use a"
+                " bucket with a hierarchical namespace, or set --rename-dir-limit."
+            ) from None
 
 
 def write_variables(workdir: Path, variables: Any) -> None:

@@ -35,6 +35,8 @@ class Text:
         try:
             for block in self.file.blocks():
                 text = decoder.decode(block)
+                if "\0" in text:  # Fixed-width exports pad their fields with zeros.
+                    text = re.sub(r'(?<=[^\0])\0+(?=[,;|"\t\r\n])', "", text)
                 if "\0" in text:
                     raise NotTextError(
                         f"{self.file.where} is not a text file, or needs --encoding: it holds a"
@@ -103,7 +105,7 @@ def _guess_encoding(file: File, notes: list[str]) -> str:
     # Western text has accents here and there. Runs of them, or signs that it hardly uses, mean
     # another code page, and many well-formed sequences mean UTF-8 with a few damaged bytes.
     high = len(block) - len(block.decode("ascii", errors="ignore"))
-    in_runs = sum(map(len, re.findall(rb"[\xc0-\xff]{3,}|[\x80-\xff]{5,}", block)))
+    in_runs = sum(map(len, re.findall(rb"[\xc0-\xff]{3,}|[\xa1-\xbf]{2,}|[\x80-\xff]{5,}", block)))
     rare = len(re.findall(rb"[\x81-\x83\x86-\x89\x8d\x8f\x90\x98\x9d]", block))
     stray = len(block) - len(block.decode(errors="ignore").encode())
     if in_runs > high / 2 or rare > high / 10 or stray < high * 0.8:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from yb_jax.data.own.guessing.margins import trimmed
 from yb_jax.data.own.guessing.parts import Roles
 from yb_jax.data.own.guessing.roles import find_roles
 from yb_jax.data.own.names import listing, plain
@@ -23,6 +24,7 @@ _CELLS_FOR_THE_MARK = 500_000
 
 
 def add_table(table: Table, request: Request, result: Records) -> None:
+    table = trimmed(table, result.notes)
     roles = find_roles(table, request)
     result.expect(roles.kind, table.where)
     if not result.columns:
@@ -72,7 +74,9 @@ class _Reader:
         self._inputs: Callable[[Any], Any] = pick if len(roles.inputs) > 1 else lambda c: (pick(c),)
         header = table.header or []
         self._named = max((i + 1 for i, name in enumerate(header) if name.strip()), default=0)
-        self._mark = "." if table.typed or roles.kind == "text" else self._find_mark()
+        self._mark, self._grouped = (
+            (".", False) if table.typed or roles.kind == "text" else self._find_mark()
+        )
 
     def add_rows(self, result: Records) -> None:
         """An example a row. In a file to predict, a blank row between others keeps its place."""
@@ -105,10 +109,17 @@ class _Reader:
                 )
                 self._require_one_label(run, first[0], key)
                 cells = [cell or "" for row in run for cell in self._inputs(row.cells)]
+                try:
+                    numbers = self._numbers(cells, where)
+                except UsageError:
+                    for row in run:  # Again, slowly, to name the row.
+                        self._numbers(
+                            [c or "" for c in self._inputs(row.cells)],
+                            f"{self._place} {row.number}",
+                        )
+                    raise
                 with np.errstate(over="ignore"):
-                    values.frombytes(
-                        self._numbers(cells, f"{where} and below").astype("f").tobytes()
-                    )
+                    values.frombytes(numbers.astype("f").tobytes())
                 if roles.step is not None:
                     steps.frombytes(
                         self._times([row.cells[roles.step] or "" for row in run], where).tobytes()
@@ -141,7 +152,7 @@ class _Reader:
     def _filled(self) -> Iterator[Row]:
         return (row for row in self._table.rows() if not row.is_blank)
 
-    def _find_mark(self) -> str:
+    def _find_mark(self) -> tuple[str, bool]:
         def values(row: Row) -> list[str]:
             cells = [row.cells[index] for index in self._roles.inputs if index < len(row.cells)]
             return [v for cell in cells for v in split_series(cell)] if self._roles.whole else cells
@@ -238,7 +249,7 @@ class _Reader:
         return checked_series(channels[0], where, self._request.options.fill_gaps, flip)
 
     def _numbers(self, cells: Any, where: str) -> np.ndarray:
-        return parse_numbers(cells, self._mark, where, self._request.options.decimal != "auto")
+        return parse_numbers(cells, self._mark, where, self._grouped)
 
     def _checked(self, steps: np.ndarray, where: str) -> np.ndarray:
         values = steps[:, 0] if steps.shape[1] == 1 else steps

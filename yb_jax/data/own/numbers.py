@@ -11,6 +11,7 @@ _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _SPACED = re.compile(r"[-+\u2212]?\d{1,3}([ \xa0\u202f\u2009'\u2019]\d{3})+([.,]\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _ACCOUNTING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "?")
 
 
@@ -33,26 +34,31 @@ def whole_number(cell: str) -> int | None:
     return int(value) if value.is_integer() and is_number(cell) else None
 
 
-def decimal_mark(rows: Iterable[tuple[str, Sequence[str]]], option: str) -> str:
-    """The mark that the whole file uses. Where `1,234` could be either, the user must say."""
+def decimal_mark(rows: Iterable[tuple[str, Sequence[str]]], option: str) -> tuple[str, bool]:
+    """The mark that these rows use, and whether the other one groups their thousands.
+
+    Where `1,234` could be either, the user must say.
+    """
     if option != "auto":
-        return "," if option == "comma" else "."
-    example: dict[str, str] = {}
-    certain = False
+        return "," if option == "comma" else ".", True
+    shown: dict[str, str] = {}  # Where each mark was seen first,
+    certain: set[str] = set()  # and the marks that some number can only have as its decimal one.
     for where, cells in rows:
-        joined = "".join(cells)
-        if "." in joined:
-            example.setdefault(".", where)
-        if "," in joined:
-            commas = [cell.strip() for cell in cells if "," in cell]
-            example.setdefault(",", f"{where}: {commas[0][:30]!r}")
-            certain = certain or not all(map(_MAYBE_THOUSANDS.fullmatch, commas))
-    if "," in example and ("." in example or not certain):
+        if certain == {"."} and "," not in "".join(cells):
+            continue
+        for cell in filter(_NUMBER.fullmatch, map(_plain, cells)):
+            marks = re.findall(r"[.,]", cell)
+            shown = dict.fromkeys(marks, f"{where}: {cell[:30]!r}") | shown
+            if marks and not _MAYBE_THOUSANDS.fullmatch(cell):
+                repeated = marks.count(marks[-1]) > 1
+                certain.add(".,".replace(marks[-1], "") if repeated else marks[-1])
+    if "," in shown and len(certain) != 1:
         raise UsageError(
-            f"{example[',']} has a comma that could mark decimals or thousands."
+            f"{shown[',']} has a comma that could mark decimals or thousands."
             " Set --decimal=comma or --decimal=point."
         )
-    return "," if "," in example else "."
+    mark = "," if "," in shown and certain == {","} else "."
+    return mark, bool(shown.keys() - {mark})
 
 
 def parse_numbers(cells: Sequence[str], mark: str, where: str, grouped: bool = True) -> np.ndarray:
@@ -81,7 +87,7 @@ def parse_numbers(cells: Sequence[str], mark: str, where: str, grouped: bool = T
 
 def _plain(cell: str) -> str:
     """Without spaces between the thousands, and with a plain minus sign."""
-    cell = cell.strip()
+    cell = (cell if cell.isascii() else cell.translate(_FULL_WIDTH)).strip()
     if _SPACED.fullmatch(cell):
         cell = re.sub(r"[\s'\u2019]", "", cell)
     if negative := _ACCOUNTING.fullmatch(cell):

@@ -1,11 +1,14 @@
 """Orbax checkpoints that survive a kill, a full disk, damage and a change of devices."""
 
+import contextlib
 import dataclasses
+import errno
 import hashlib
 import json
 import os
 import re
 import shutil
+import stat
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +22,7 @@ from yb_jax.training.engine import hosts
 from yb_jax.training.engine.step import WHOLE
 
 CHECKPOINT_FORMAT = 1
+NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 _KEEP = 2
 
 
@@ -71,9 +75,11 @@ class Checkpoints:
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as the latter.
             if hosts.is_primary():  # What Orbax's threads write after this goes at the next start.
                 self._remove_leftovers()
+            cause = _cause(error)
+            fix = " Free some space." if cause in map(os.strerror, NO_SPACE) else ""
             raise RunError(
-                f"Could not write {path} ({_cause(error)}). If the disk is full, free some space."
-                " Earlier checkpoints are whole, and the same command resumes."
+                f"Could not write {path} ({cause}).{fix} Earlier checkpoints are whole, and the"
+                " same command resumes."
             ) from None
         hosts.on_primary(lambda: self._finish(path))
 
@@ -81,7 +87,7 @@ class Checkpoints:
         """The newest whole checkpoint, as NumPy arrays in the structure of `like`, if any."""
         hosts.on_primary(self._remove_leftovers)
         damaged = []
-        for step in reversed(hosts.together(self.steps)):
+        for step in reversed(hosts.from_primary(self.steps)):
             try:
                 found = self._read(self._folder / str(step), like)
             except UsageError:
@@ -142,7 +148,17 @@ class Checkpoints:
     def _remove_leftovers(self) -> None:
         for pattern in ("*.old", "*.orbax-checkpoint-tmp*"):
             for path in self._folder.glob(pattern):
-                shutil.rmtree(path, ignore_errors=True)
+                _remove(path)
+
+
+def _remove(folder: Path) -> None:
+    """Empties the files first, since a deleted file still counts against a Google Drive."""
+    for file in folder.rglob("*"):
+        with contextlib.suppress(OSError):
+            status = file.lstat()
+            if stat.S_ISREG(status.st_mode) and status.st_nlink == 1:  # Not a backup's too.
+                os.truncate(file, 0)
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _cause(error: Exception) -> str:

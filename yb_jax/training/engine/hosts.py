@@ -1,7 +1,12 @@
 """The devices and processes of a run. With one process, all of this is trivial."""
 
+import contextlib
 import json
+import os
+import tempfile
+import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -9,10 +14,11 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
-from yb_jax.errors import RunError
+from yb_jax.errors import RunError, UsageError
 from yb_jax.training.engine.step import AXIS, WHOLE
 
 T = TypeVar("T")
+_SHARING_SECONDS = 10
 
 
 def make_mesh(local: bool = False) -> Mesh:
@@ -61,6 +67,35 @@ def from_primary(action: Callable[[], T]) -> T:
     buffer = np.full(largest(len(sent))[0], ord(" "), np.uint8)
     buffer[: len(sent)] = sent
     return json.loads(multihost_utils.broadcast_one_to_all(buffer).astype(np.uint8).tobytes())
+
+
+def require_shared(folder: Path) -> None:
+    """Stops every process unless all of them see the same `folder`, which the first has made."""
+    if jax.process_count() == 1:
+        return
+
+    def mark() -> str:
+        os.close((made := tempfile.mkstemp(dir=folder, prefix=".probe"))[0])
+        return Path(made[1]).name
+
+    name, deadline = from_primary(mark), time.monotonic() + _SHARING_SECONDS
+    while not (seen := name in _listing(folder)) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    blind = largest(0 if seen else jax.process_index() + 1)[0]
+    on_primary((folder / name).unlink)
+    if blind:
+        raise UsageError(
+            f"Process {blind - 1} does not see what process 0 writes to --workdir ({folder}). Give"
+            " every host the same folder, on a file system that all of them mount."
+        )
+
+
+def _listing(folder: Path) -> list[str]:
+    """Listing a folder makes NFS look again, where it may answer for one name from its cache."""
+    with contextlib.suppress(OSError):
+        os.listdir(folder.parent)
+        return os.listdir(folder)
+    return []
 
 
 def replicate(tree: Any, mesh: Mesh) -> Any:

@@ -36,7 +36,10 @@ FORMATS = (
     Format("JSON", (".jsonl", ".ndjson", ".json"), r'\s*(\[\s*)?\{\s*"', json_lines.read),
     Format("ARFF", (".arff",), rf"(?i){_COMMENTS}@relation\s", arff.read),
     Format(
-        "fastText", (".ft",), r"\s*(__label__[^\s,]+\s|[^\n\t]* __label__\S+ *\n)", fasttext.read
+        "fastText",
+        (".ft",),
+        r"(.*\n){0,5}(__label__[^\s,]+\s|[^\n\t]* __label__\S+ *\n)",
+        fasttext.read,
     ),
     Format("delimited text", (".tsv", ".csv", ".txt", ".data", ".dat", ""), r"", delimited.read),
 )

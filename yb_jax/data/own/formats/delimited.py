@@ -83,7 +83,8 @@ def _rows(
     line = first
     try:
         for cells in reader:
-            yield Row(line, cells)
+            is_fence = len(cells) == 1 and re.fullmatch(r"```\w*", cells[0])  # Pasted Markdown.
+            yield Row(line, [] if is_fence else cells)
             line = first + reader.line_num
     except csv.Error:
         raise _QuoteError(

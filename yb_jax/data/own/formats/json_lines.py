@@ -50,7 +50,7 @@ def read(file: File, request: Request, result: Records) -> None:
 
 def _by_line(text: Text) -> Iterator[tuple[str, int, Any]]:
     for number, line in enumerate(text.lines(), start=1):
-        if line := line.strip().lstrip("\ufeff"):
+        if (line := line.strip().lstrip("\ufeff")) and not line.startswith(("```", "//", "#")):
             try:
                 entry = json.loads(line)
             except (ValueError, RecursionError) as error:

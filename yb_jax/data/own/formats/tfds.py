@@ -32,8 +32,10 @@ def find_prepared(name: str, data_dir: str) -> tuple[Path, Path]:
         if found:
             return root, max(found, key=lambda path: [int(n) for n in path.name.split(".")])
     raise MissingDataError(
-        f"{root} holds no prepared {name}. Run `tfds build {stem} --file_format=array_record`,"
-        " or pass its folder as DATA_DIR."
+        f"{root} holds no prepared {name}. Pass its folder as DATA_DIR, or prepare it on Linux,"
+        " with TensorFlow installed if its builder needs it:"
+        f' python -c "import tensorflow_datasets as t; t.data_source({name!r},'
+        f' data_dir={str(root)!r})"'
     )
 
 

@@ -71,6 +71,9 @@ def _one_of(found: list[int], table: Table, sample: Sample, request: Request) ->
 
 
 def _by_content(table: Table, sample: Sample, free: list[int]) -> int:
+    if table.header:
+        keys = (known.is_id_name, known.is_step_name)
+        free = [i for i in free if not any(is_key(sample.names[i]) for is_key in keys)]
     if sample.count >= ENOUGH_ROWS and (found := likely_labels(sample, free)):
         # A first column that could be the label stays a reading, as it is in UCR's files.
         if not table.header and sample[free[0]].looks_like_labels and not sample[found[0]].is_words:
@@ -96,7 +99,7 @@ def _as_in_training(sample: Sample, request: Request) -> int | None:
     trained, width = request.columns, len(sample.names)
     at_end = trained.label_position == trained.width - 1 > 0
     index = width - 1 if at_end else trained.label_position
-    if index >= width or width == 1:
+    if index >= width or width == 1 or known.is_id_name(sample.names[index]):
         return None
     column = sample[index]
     recognised = {label_text(value, "") for value in column.values} <= set(trained.label_names)

@@ -68,7 +68,8 @@ def _names_a_row(sample: Sample, index: int, table: Table) -> bool:
     named = (
         table.header is not None and known.is_id_name(sample.names[index]) and not column.is_real
     )
-    return bool(column.values) and not sample.families[index] and (named or is_id(sample, index))
+    filled = 2 * len(column.filled) > len(column.cells)
+    return filled and not sample.families[index] and (named or is_id(sample, index))
 
 
 def _match(roles: Roles, table: Table, sample: Sample, rest: list[int], trained: Columns) -> bool:
