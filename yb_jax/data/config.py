@@ -66,6 +66,7 @@ class DataConfig(ReadOptions):
     mask_padding: bool = setting(True, "Hide padding from the mixers and the pooling.")
     _: dataclasses.KW_ONLY
     split_apart: bool = setting(False, "Shuffle the other splits without regard to the test set.")
+    differences: int = setting(0, "Add a series' differences up to this order as channels.")
     num_items: int = setting(0, "Pairs in mqar, or tokens to copy; 0 for the published number.")
     num_symbols: int = setting(0, "The vocabulary of mqar or selective_copy; 0 likewise.")
 
@@ -74,5 +75,7 @@ class DataConfig(ReadOptions):
         for name in ("data_seed", "length", "train_size", "val_size", "test_size"):
             if not 0 <= getattr(self, name) < 2**31:
                 raise UsageError(f"{name} must be from 0 to 2**31 - 1, not {getattr(self, name)}.")
+        if not 0 <= self.differences <= 3:
+            raise UsageError(f"differences must be from 0 to 3, not {self.differences}.")
         if self.length > MAX_LENGTH:
             raise UsageError(f"length is {self.length:,}; the limit is {MAX_LENGTH:,}.")

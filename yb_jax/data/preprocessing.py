@@ -29,6 +29,7 @@ class Preprocessing:
     deviation: tuple[float, ...] = ()
     permutation: tuple[int, ...] = ()
     mask_padding: bool = True
+    difference_scales: tuple[float, ...] = ()
 
     @property
     def label_names(self) -> tuple[str, ...]:
@@ -77,7 +78,11 @@ class Preprocessing:
             inputs = rows.astype(np.int32)
         else:
             scaled = (rows - np.array(self.mean)) / np.array(self.deviation)
-            inputs = np.where(real[..., None], scaled, 0).astype(np.float32)
+            inputs = np.where(real[..., None], scaled, 0)
+            if self.difference_scales:
+                changes = _differences(inputs, real, self.layout.differences)
+                inputs = np.concatenate([inputs, changes / np.array(self.difference_scales)], -1)
+            inputs = inputs.astype(np.float32)
         if self.permutation:
             order = np.array(self.permutation)
             inputs, real = inputs.take(order, real.ndim - 1), real.take(order, -1)
@@ -114,13 +119,30 @@ class Preprocessing:
             deviation = np.full(layout.channels, 255.0 if layout.kind == "pixels" else 1.0)
         order = _permutation(config.permutation, layout.length, config.data_seed)
         means, deviations = tuple(mean.tolist()), tuple(deviation.tolist())
-        return cls(layout, means, deviations, tuple(order.tolist()), config.mask_padding)
+        scales: Any = np.zeros(0)
+        if config.differences and not layout.vocab_size:
+            layout, some = (
+                dataclasses.replace(layout, differences=config.differences),
+                train[:_ROWS_AT_ONCE],
+            )
+            real = np.arange(layout.length) < lengths[some]
+            changes = _differences((rows[some] - mean) / deviation, real, config.differences)
+            scales = np.sqrt(np.square(changes[real]).mean(0))
+        scales = tuple(np.where(scales > 0, scales, 1.0).tolist())
+        return cls(layout, means, deviations, tuple(order.tolist()), config.mask_padding, scales)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Preprocessing":
         layout = Layout.from_json(fields["layout"])
         mean, deviation, order = (tuple(fields[k]) for k in ("mean", "deviation", "permutation"))
-        return cls(layout, mean, deviation, order, fields["mask_padding"])
+        return cls(
+            layout,
+            mean,
+            deviation,
+            order,
+            fields["mask_padding"],
+            tuple(fields.get("difference_scales", ())),
+        )
 
 
 def encode_text(text: str) -> np.ndarray:
@@ -187,6 +209,15 @@ def _statistics(
         squares += np.square(values).sum(0)
     deviation = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0))
     return origin + total / count, np.where(deviation > 0, deviation, 1.0)
+
+
+def _differences(values: np.ndarray, real: np.ndarray, orders: int) -> np.ndarray:
+    """Each order's channels in turn. They are zero where they would reach beyond a series."""
+    found = []
+    for order in range(1, orders + 1):
+        values = np.diff(values, axis=1, prepend=0)
+        found.append(np.where((real & (np.arange(real.shape[1]) >= order))[..., None], values, 0))
+    return np.concatenate(found, axis=-1)
 
 
 def _permutation(name: str, length: int, seed: int) -> np.ndarray:

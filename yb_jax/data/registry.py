@@ -1,5 +1,6 @@
 """Sources of data by name."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -59,7 +60,8 @@ def provider(source: str) -> Provider:
 def layout_of(config: DataConfig) -> Layout:
     """What the examples will look like. Only the user's own files have to be read for this."""
     found = provider(config.source)
-    return found.layout(config) if found.layout else found.source(config).read()[0]
+    layout = found.layout(config) if found.layout else found.source(config).read()[0]
+    return dataclasses.replace(layout, differences=0 if layout.vocab_size else config.differences)
 
 
 def is_at_hand(config: DataConfig) -> bool:

@@ -40,6 +40,7 @@ class Layout:
         notes: what the user should know about how the files were read.
         objective: what a model must predict; one label (`classification`), a stored label for
             each token (`per_token`), or each byte of a text from those before it (`language`).
+        differences: how many orders of differences a model gets beside each channel.
         facts: for the user's own data, what was understood, by topic.
         columns: for the user's own table, which columns played which part.
     """
@@ -54,6 +55,7 @@ class Layout:
     paired: bool = False
     notes: tuple[str, ...] = ()
     objective: str = CLASSIFICATION
+    differences: int = 0
     facts: dict[str, str] = dataclasses.field(default_factory=dict, compare=False)
     columns: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
 
@@ -78,7 +80,9 @@ class Layout:
     def inputs(self, count: int) -> tuple[tuple[int, ...], Any]:
         """The shape and dtype of a model's inputs for so many examples."""
         shape = self.row_shape[1:] if self.objective == PER_TOKEN else self.row_shape
-        return (count, *shape), np.int32 if self.vocab_size else np.float32
+        if self.vocab_size:
+            return (count, *shape), np.int32
+        return (count, *shape[:-1], self.channels * (1 + self.differences)), np.float32
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Layout":

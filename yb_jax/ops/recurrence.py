@@ -50,10 +50,10 @@ def _solve(times: _Product, decay: jax.Array, drive: Tokens, state: jax.Array) -
 
 
 def _complex_product(a: jax.Array, b: jax.Array) -> jax.Array:
-    a, b = (z.reshape(*z.shape[:-1], 2, -1) for z in (a, b))
+    a, b = (z.reshape(*z.shape[:-1], 2, z.shape[-1] // 2) for z in (a, b))
     turned = jnp.flip(b, -2) * align(jnp.array([[-1], [1]], b.dtype), b)
     product = a[..., :1, :] * b + a[..., 1:, :] * turned
-    return product.reshape(*product.shape[:-2], -1)
+    return product.reshape(*product.shape[:-2], 2 * product.shape[-1])
 
 
 def _scan(times: _Product, decay: jax.Array, drive: jax.Array, state: jax.Array) -> jax.Array:
