@@ -46,8 +46,8 @@ tpu: $(compiler) ## Check that steps fit a TPU v5e, without one. [TASK= PRESET= 
 	@$(if $(compiler),PYTHONPATH="$(VENV)/tpu") $(python) -m benchmarks.tpu $(call flag,task,TASK) \
 		$(call flag,preset,PRESET) $(call flag,mixers,MIXERS) $(FLAGS)
 
-kills: $(runtime) ## Kill a run 20 times, and compare it with an undisturbed one.
-	@$(python) -m benchmarks.kills
+kills: $(runtime) ## Kill runs 100 times in all, and compare them with undisturbed ones. [KILLS=]
+	@$(python) -m benchmarks.kills $(call flag,kills,KILLS)
 
 notebooks: $(tools) ## Execute both notebooks at a small size, into runs/notebooks.
 	@$(python) notebooks/execute.py

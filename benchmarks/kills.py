@@ -14,10 +14,16 @@ import numpy as np
 from absl import app, flags
 
 _PATIENCE_SECONDS = 300
-_RUN = (
-    *("--task=induction", "--length=32", "--train_size=200", "--val_size=50", "--test_size=50"),
-    *("--width=16", "--depth=1", "--dropout=0.1", "--steps=400", "--validations=8"),
+_SMALL = (
+    *("--length=32", "--train_size=200", "--val_size=50", "--test_size=50"),
+    *("--width=16", "--depth=1", "--dropout=0.1", "--validations=8"),
 )
+_COMMANDS = {
+    "a classifier": ("train", "--task=induction", "--steps=500"),
+    "batch norm": ("train", "--task=induction", "--norm=batch", "--steps=500"),
+    "a per-token run": ("train", "--task=parity", "--mixer=yb_selective", "--steps=500"),
+    "a tuned sweep": ("bench", "--mixers=yb", "--tune", "--rates=0.003,0.03", "--steps=170"),
+}
 
 
 @dataclasses.dataclass
@@ -27,10 +33,10 @@ class Outcome:
     differences: list[str] = dataclasses.field(default_factory=list)
 
 
-def survive(run_flags: Sequence[str], folder: Path, kills: int, seed: int = 0) -> Outcome:
-    """Trains twice in `folder`, once with `kill -9`s. Every other kill aims at a save."""
+def survive(arguments: Sequence[str], folder: Path, kills: int, seed: int = 0) -> Outcome:
+    """Runs a command twice in `folder`, once with `kill -9`s. Every other kill aims at a save."""
     calm, rough = folder / "calm", folder / "rough"
-    command = [sys.executable, "-m", "yb_jax", "train", *run_flags]
+    command = [sys.executable, "-m", "yb_jax", *arguments]
     subprocess.run([*command, f"--workdir={calm}"], check=True, stdout=subprocess.DEVNULL)
     command += [f"--workdir={rough}"]
     chance, outcome, total = random.Random(seed), Outcome(), _records(calm)
@@ -60,7 +66,7 @@ def survive(run_flags: Sequence[str], folder: Path, kills: int, seed: int = 0) -
         outcome.during_a_save += _is_saving(rough)
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     expected, found = _contents(calm), _contents(rough)
-    outcome.differences = [name for name in expected if expected[name] != found[name]]
+    outcome.differences = [name for name in expected if expected[name] != found.get(name)]
     return outcome
 
 
@@ -73,15 +79,25 @@ def _wait(process: subprocess.Popen[bytes], condition: Callable[[], bool]) -> No
 
 
 def _records(run: Path) -> int:
-    log = run / "metrics.jsonl"
-    return log.read_bytes().count(b"\n") if log.exists() else 0
+    return sum(log.read_bytes().count(b"\n") for log in _under(run, "metrics.jsonl"))
 
 
 def _is_saving(run: Path) -> bool:
-    return any((run / "checkpoints").glob("*.orbax-checkpoint-tmp*"))
+    return bool(_under(run, "checkpoints/*.orbax-checkpoint-tmp*"))
 
 
-def _contents(run: Path) -> dict[str, object]:
+def _under(folder: Path, pattern: str) -> list[Path]:
+    """In a run's folder, or in those of a sweep's runs."""
+    return sorted([*folder.glob(pattern), *folder.glob(f"*/*/*/{pattern}")])
+
+
+def _contents(folder: Path) -> dict[str, object]:
+    runs = (path.parent for path in _under(folder, "result.json"))
+    found = {f"{run.relative_to(folder)}: {k}": v for run in runs for k, v in _of_run(run).items()}
+    return found | {"trials": [path.read_bytes() for path in folder.glob("*/*/tuning.json")]}
+
+
+def _of_run(run: Path) -> dict[str, object]:
     with np.load(run / "model.npz") as model:
         parameters = {name: array.tobytes() for name, array in model.items()}
     last = max((run / "checkpoints").iterdir(), key=lambda path: int(path.name))
@@ -91,27 +107,26 @@ def _contents(run: Path) -> dict[str, object]:
         "metrics": (run / "metrics.jsonl").read_bytes(),
         "last checkpoint's step": last.name,
         "scores": [
-            result[name] for name in ("test_accuracy", "test_loss", "val_loss", "best_step")
+            result.get(name) for name in ("test_accuracy", "test_loss", "val_loss", "best_step")
         ],
     }
 
 
 def main(_: Sequence[str]) -> int:
-    with tempfile.TemporaryDirectory() as folder:
-        outcome = survive(_RUN, Path(folder), flags.FLAGS.kills, flags.FLAGS.seed)
-    print(
-        f"{len(outcome.killed_at)} kills, {outcome.during_a_save} during a save,"
-        f" at records {outcome.killed_at}."
-    )
-    print(
-        f"These differ: {outcome.differences}."
-        if outcome.differences
-        else "Parameters, metrics and scores are bit-identical."
-    )
-    return int(bool(outcome.differences))
+    failed = False
+    for name, command in _COMMANDS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            each = max(1, flags.FLAGS.kills // len(_COMMANDS))
+            outcome = survive([*command, *_SMALL], Path(folder), each, flags.FLAGS.seed)
+        verdict = f"these differ: {outcome.differences}" if outcome.differences else "bit-identical"
+        print(
+            f"{name}: {each} kills, {outcome.during_a_save} during a save; {verdict}.", flush=True
+        )
+        failed |= bool(outcome.differences)
+    return int(failed)
 
 
 if __name__ == "__main__":
-    flags.DEFINE_integer("kills", 20, "How many times to kill the run.")
+    flags.DEFINE_integer("kills", 100, "How many kills in all.")
     flags.DEFINE_integer("seed", 0, "Seeds the moments.")
     app.run(main)

@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -12,6 +14,7 @@ from tests.data import releases
 from tests.helpers import ROOT, TINY, as_flags, gap, snapshot, write_files
 from yb_jax.cli import main, verification
 from yb_jax.errors import UsageError
+from yb_jax.layers import make_mixer
 from yb_jax.training import evaluate, load_run
 from yb_jax.training.comparison import sweeping
 
@@ -85,10 +88,33 @@ def test_list_and_help(capsys):
 
 
 def test_verify_passes_and_can_fail(capsys, monkeypatch):
+    monkeypatch.setattr(verification.checks, "variants", lambda: [("yb", make_mixer("yb"))])
     assert main(["verify"]) == 0
+    assert "flow: yb " in capsys.readouterr().out
     monkeypatch.setattr(verification, "_mixers", lambda random: {"orthogonal: shrunk": 1e-3})
     assert main(["verify"]) == 1
     assert capsys.readouterr().out.count("FAILED") == 1
+
+
+def test_verify_allows_a_tpus_sines_but_not_its_default_matmul(monkeypatch):
+    """A mock of a TPU: sines that are off by 2e-4, and then also operands cut to 16 bits."""
+    sin, cos, einsum = jnp.sin, jnp.cos, jnp.einsum
+    mixers = [(name, make_mixer(name)) for name in ("yb", "yb_brickwall", "yb_causal")]
+    monkeypatch.setattr(verification.checks, "variants", lambda: mixers)
+    monkeypatch.setattr(verification, "_algebra", lambda omega: {})
+    monkeypatch.setattr(jnp, "sin", lambda x: sin(x) * (1 + 2e-4))
+    monkeypatch.setattr(jnp, "cos", lambda x: cos(x) * (1 + 2e-4))
+    found = verification.run_checks()
+    assert all(check.passed for check in found)
+    assert max(check.residual for check in found if not check.is_control) > 1e-3
+
+    def coarse(spec, *operands, **options):
+        return einsum(spec, *(jax.lax.reduce_precision(a, 8, 7) for a in operands), **options)
+
+    monkeypatch.setattr(jnp, "einsum", coarse)
+    monkeypatch.setattr(verification, "_mixers", lambda random: {})
+    failed = [check.name for check in verification.run_checks() if not check.passed]
+    assert failed == ["a transform by matmul stages"]
 
 
 def test_a_sweep_carries_on_past_a_failure_and_skips_finished_runs(tmp_path, capsys):

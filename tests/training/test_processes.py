@@ -16,7 +16,9 @@ from yb_jax.training.workdir import read_variables
 
 
 def test_kill_9_changes_nothing(tmp_path):
-    outcome = kills.survive(as_flags({**TINY, "task": "induction", "steps": 40}), tmp_path, kills=3)
+    outcome = kills.survive(
+        ["train", *as_flags({**TINY, "task": "induction", "steps": 40})], tmp_path, kills=3
+    )
     assert len(outcome.killed_at) == 3 and outcome.during_a_save >= 1
     assert outcome.differences == []
 

@@ -10,10 +10,15 @@ import numpy as np
 from yb_jax import ops
 from yb_jax.escaping import markdown_table
 from yb_jax.layers import Guarantee, checks, make_mixer
+from yb_jax.ops import dft
 
 _LENGTH, _CHANNELS = 40, 8  # More than one chunk of any sweep.
 _ROUNDINGS = 500  # The tolerance, in units of the device's epsilon. TF32 would be 8,000.
 _BROKEN = 1e-2
+# JAX's own tests allow a TPU's sine and cosine an error of 2e-4. A check that multiplies many
+# rotations is allowed so many times the error measured here. These others use neither function.
+_WORST_SINE, _ROTATIONS = 3e-4, 40
+_WITHOUT_SINES = ("matmul stages", "keyed sweep", "yb_selective", "yb_dense", "yb_local", "none")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,10 +40,19 @@ def run_checks() -> list[Check]:
     random = np.random.RandomState(0)
     residuals = dict(jax.jit(_algebra)(random.normal(size=3)))
     residuals |= _keyed_sweep(random) | _mixers(random)
-    return [
-        Check(name, float(value), _BROKEN if "control" in name else tolerance, "control" in name)
-        for name, value in residuals.items()
-    ]
+    residuals["a transform by matmul stages"] = _transform(random)
+    angles = np.linspace(-4, 4, 1001, dtype=jnp.zeros(()).dtype)
+    pairs = ((jnp.sin, np.sin), (jnp.cos, np.cos))
+    sine = max(float(np.abs(f(angles) - exact(angles.astype(float))).max()) for f, exact in pairs)
+
+    def limit(name: str) -> float:
+        if "control" in name:
+            return _BROKEN
+        is_strict = any(word in name for word in _WITHOUT_SINES)
+        return tolerance + (0 if is_strict else _ROTATIONS * min(sine, _WORST_SINE))
+
+    found = [Check(n, float(value), limit(n), "control" in n) for n, value in residuals.items()]
+    return [Check("sine and cosine", sine, _WORST_SINE, False), *found]
 
 
 def describe(checks: list[Check]) -> str:
@@ -66,6 +80,12 @@ def _algebra(omega: jax.Array) -> dict[str, jax.Array]:
         "YBE: rotation": ops.rotation_ybe_residual(*angles),
         "YBE: rotation, additive angles (control)": ops.rotation_ybe_residual(a, a + b, b),
     }
+
+
+def _transform(random: np.random.RandomState) -> float:
+    """Matmuls at a TPU's or a GPU's default precision fail this, however good its sines are."""
+    x, transform = random.normal(size=(256, _CHANNELS)), dft.plan_at_least(256, "matmul")
+    return np.abs(jax.jit(lambda h: transform.inverse(transform.forward(h), len(h)))(x) - x).max()
 
 
 def _keyed_sweep(random: np.random.RandomState) -> dict[str, float]:
