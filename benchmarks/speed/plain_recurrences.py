@@ -40,7 +40,7 @@ def rg_lru(p: Params, x: jax.Array, form: str) -> jax.Array:
 
 def yb_selective(p: Params, x: jax.Array, form: str) -> jax.Array:
     threshold = YBSelectiveMixer.threshold
-    size = jax.nn.relu(jnp.exp(x @ p["gate"] + _row(p["gate_bias"])) - threshold)[..., None]
+    size = jax.nn.relu(jnp.exp(x @ p["gate"] / 4 + _row(p["gate_bias"])) - threshold)[..., None]
     keys = size * _unit(_heads(jax.nn.silu(_convolved(x @ p["key"], p["taps"])), size.shape[2]))
 
     def advance(state: jax.Array, token: Any) -> Any:

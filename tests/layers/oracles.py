@@ -185,7 +185,7 @@ def _by_head(mixer, heads, x, run):
 
 def yb_selective(mixer, p, x):
     def head(index, x, part):
-        length = np.maximum(np.exp(part(x @ p["gate"] + p["gate_bias"])) - mixer.threshold, 0)
+        length = np.maximum(np.exp(part(x @ p["gate"] / 4 + p["gate_bias"])) - mixer.threshold, 0)
         keys = length * _unit(_silu(part(_convolved(x @ p["key"], p["taps"]))))
         return keyed_sweep(keys, part(x), np.zeros((keys.shape[1],) * 2))[0]
 

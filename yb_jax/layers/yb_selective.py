@@ -14,6 +14,9 @@ from yb_jax.ops.arrays import Mask, Tokens, widen
 from yb_jax.ops.keyed_sweeps import sweep_by_angle
 from yb_jax.ops.pointwise import unit_length
 
+# Slows the gate's weights under Adam: a token that early noise pushes below the threshold gets no
+# gradient to come back by.
+_GATE = 0.25
 _LARGEST_LOG = 15.0  # Such a key already reflects, to the last digit of float32.
 
 
@@ -23,7 +26,7 @@ class YBSelectiveMixer(SelectiveMixer):
         u = (x - S^T k) / (1 + |k|^2)        S = S + 2 k u^T        y = 2 u - x
 
     A key's direction is `SiLU(convolution(W x))`, normalised, and its length is
-    `max(exp(w x + b) - threshold, 0)`. With any options and parameters, the output and the final
+    `max(exp(w x / 4 + b) - threshold, 0)`. With any options and parameters, the output and the final
     `memory` together have the energy of the input. The map is not linear, and its Jacobian is not
     orthogonal. It extends the sweep of Khilar (2026) with the delta rule of Schlag et al. (2021).
 
@@ -44,7 +47,7 @@ class YBSelectiveMixer(SelectiveMixer):
 
     num_heads: int = 4
     threshold: float = 0.1
-    min_magnitude: float = 0.05
+    min_magnitude: float = 0.15
     max_magnitude: float = 0.6
     causal: bool = False
 
@@ -90,7 +93,7 @@ class YBSelectiveMixer(SelectiveMixer):
         spread = np.geomspace(self.min_magnitude, self.max_magnitude, heads)
         # Each half of the heads, and so each direction, gets short keys and long ones.
         start = np.log(np.concatenate([spread[::2], spread[1::2]]) + self.threshold)
-        weights = self.weight("gate", nn.initializers.normal(0.05), (channels, heads), "no_decay")
-        log = self.bias("gate_bias", jnp.dot(widen(x), weights), initializers.fixed(start))
+        weights = self.weight("gate", nn.initializers.normal(0.2), (channels, heads), "no_decay")
+        log = self.bias("gate_bias", jnp.dot(widen(x), _GATE * weights), initializers.fixed(start))
         magnitude = nn.relu(jnp.exp(jnp.minimum(log, _LARGEST_LOG)) - self.threshold)
         return nn.silu(key), masked(magnitude, mask), recent
