@@ -126,7 +126,7 @@ def test_a_non_finite_loss_stops_and_keeps_the_last_checkpoint(unfinished, monke
     shutil.rmtree(unfinished / "checkpoints/12")
     before, make = snapshot(unfinished / "checkpoints"), loop.training_batch
 
-    def poisoned(examples, shape, mesh, seed, step):
+    def poisoned(examples, shape, mesh, seed, step, warp):
         batch = make(examples, shape, mesh, seed, step)
         return batch._replace(weights=batch.weights * np.nan) if step == 8 else batch
 

@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import hashlib
+from typing import Any
 
 import numpy as np
 
 from yb_jax.console import remark
+from yb_jax.data.augmentation import warped
 from yb_jax.data.cache import cached
 from yb_jax.data.config import DataConfig
 from yb_jax.data.preprocessing import Preprocessing, report_truncation
@@ -43,10 +45,18 @@ class Examples:
             counts += np.bincount(labels[labels != UNSCORED], minlength=len(counts))
         return counts
 
-    def take(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        """`(inputs, mask, labels)`. There is no mask if no stored row is padded."""
+    def take(
+        self, indices: np.ndarray, warp: float = 0.0, seeds: Any = None
+    ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """`(inputs, mask, labels)`. There is no mask if no stored row is padded.
+
+        `warp` stretches series at random, given one of `seeds` for each.
+        """
         picked = self.chosen[indices]
-        inputs, mask = self.preprocessing.prepare(self.rows[picked], self.lengths[picked])
+        rows, lengths = self.rows[picked], self.lengths[picked]
+        if warp and not self.preprocessing.layout.vocab_size:
+            rows = warped(rows, lengths, warp, seeds)
+        inputs, mask = self.preprocessing.prepare(rows, lengths)
         return inputs, mask if self._padded else None, self._labels(picked)
 
     def _labels(self, picked: np.ndarray) -> np.ndarray:

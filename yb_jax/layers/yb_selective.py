@@ -26,9 +26,9 @@ class YBSelectiveMixer(SelectiveMixer):
         u = (x - S^T k) / (1 + |k|^2)        S = S + 2 k u^T        y = 2 u - x
 
     A key's direction is `SiLU(convolution(W x))`, normalised, and its length is
-    `max(exp(w x / 4 + b) - threshold, 0)`. With any options and parameters, the output and the final
-    `memory` together have the energy of the input. The map is not linear, and its Jacobian is not
-    orthogonal. It extends the sweep of Khilar (2026) with the delta rule of Schlag et al. (2021).
+    `max(exp(w x / 4 + b) - threshold, 0)`. With any options and parameters, the output and the
+    final `memory` together have the energy of the input. The map is not linear, and its Jacobian is
+    not orthogonal. It joins the sweep of Khilar (2026) and the delta rule of Schlag et al. (2021).
 
     >>> mixer, x = YBSelectiveMixer(), jax.random.normal(jax.random.key(0), (20, 8))
     >>> y, variables = jax.jit(mixer.init_with_output)(jax.random.key(1), x)

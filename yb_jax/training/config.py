@@ -59,6 +59,7 @@ class Config(DataConfig):
     norm: str = setting("layer", "The blocks' normalisation.", *NORMS)
     post_norm: bool = setting(False, "Normalise after each residual sum, not before each branch.")
     tie_dropout: bool = setting(False, "Drop a channel at all of an example's tokens or at none.")
+    warp: float = setting(0.0, "Stretch and scale training series at random, by about this share.")
     trial: bool = setting(False, "Score on validation data alone, and never on the test set.")
 
     # What `make_config` took from recipes and defaults, spelled as in `settings`. Where a stored

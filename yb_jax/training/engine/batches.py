@@ -50,7 +50,7 @@ def batch_shape(
 
 
 def training_batch(
-    examples: Examples, shape: BatchShape, mesh: Mesh, seed: int, step: int
+    examples: Examples, shape: BatchShape, mesh: Mesh, seed: int, step: int, warp: float = 0.0
 ) -> Batch:
     """A function of the seed and the step alone, so a resumed run needs no iterator's state.
 
@@ -61,7 +61,7 @@ def training_batch(
         [_epoch_order(seed, int(e), len(examples))[places[epochs == e]] for e in np.unique(epochs)]
     )
     seeds = np.random.RandomState([seed, step, 1]).randint(2**32, size=shape.size, dtype=np.uint32)
-    return to_devices(examples, indices, shape, mesh, seeds)
+    return to_devices(examples, indices, shape, mesh, seeds, warp)
 
 
 def to_devices(
@@ -70,18 +70,20 @@ def to_devices(
     shape: BatchShape,
     mesh: Mesh,
     seeds: np.ndarray | None = None,
+    warp: float = 0.0,
 ) -> Batch:
     """Pads to the batch's shape with rows of weight 0. Each process reads only its own rows."""
     owners = np.array([device.process_index for device in mesh.devices.flat])
     mine = np.flatnonzero(np.repeat(owners == jax.process_index(), shape.padded // mesh.size))
     source = mine % len(indices)
     weights = (mine < len(indices)).astype(np.float32)
-    inputs, mask, labels = examples.take(indices[source])
+    seeds = None if seeds is None else seeds[source]
+    inputs, mask, labels = examples.take(indices[source], warp, seeds)
     if shape.filled:
         tokens = inputs.shape if inputs.dtype.kind == "i" else inputs.shape[:-1]
         real = (weights > 0).reshape(-1, *[1] * (len(tokens) - 1))
         mask = np.broadcast_to(real, tokens) & (True if mask is None else mask)
-    local = Batch(inputs, mask, labels, weights, None if seeds is None else seeds[source])
+    local = Batch(inputs, mask, labels, weights, seeds)
     sharding = NamedSharding(mesh, SPLIT)
     return jax.tree.map(
         lambda x: jax.make_array_from_process_local_data(sharding, x, (shape.padded, *x.shape[1:])),

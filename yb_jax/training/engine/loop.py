@@ -111,7 +111,9 @@ class Trainer:
     def _train(self, stop: StopRequest) -> None:
         config, history = self.config, self.history
         batches = prefetched(
-            lambda n: training_batch(self.dataset.train, self.shape, self.mesh, config.seed, n),
+            lambda n: training_batch(
+                self.dataset.train, self.shape, self.mesh, config.seed, n, config.warp
+            ),
             range(history.step, self.steps),
         )
         title = f"{config.task} {short_name(config.mixer)}"
