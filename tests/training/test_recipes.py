@@ -1,5 +1,7 @@
+import numpy as np
 import pytest
 
+from tests.helpers import normal
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS
 from yb_jax.training import make_config
@@ -61,3 +63,11 @@ def test_a_bad_recipe(tmp_path, text, message):
     (tmp_path / "bad.toml").write_text(text)
     with pytest.raises(UsageError, match=message):
         make_config(str(tmp_path / "bad.toml"))
+
+
+@pytest.mark.parametrize(("count", "is_small"), [(60, True), (1300, False)])
+def test_few_series_get_their_own_recipe_under_the_users_flags(tmp_path, count, is_small):
+    np.savez(tmp_path / "a.npz", x=normal(count, 12, 3), y=np.arange(count) % 2)
+    config = make_config(data=tmp_path / "a.npz", warp=0.05)
+    assert (config.differences, config.validations) == ((2, 1) if is_small else (0, 6))
+    assert config.warp == 0.05

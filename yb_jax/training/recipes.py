@@ -7,6 +7,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from yb_jax.console import muted, remark
+from yb_jax.data import load_dataset
 from yb_jax.data.own.decoding import read_text
 from yb_jax.data.registry import provider
 from yb_jax.errors import UsageError, require_choice
@@ -25,6 +27,7 @@ from yb_jax.training.mixers import (
 from yb_jax.training.objectives import OBJECTIVES
 
 RECIPE_FORMAT = 1
+_FEW_SERIES = 1000
 _SECTIONS = ("format", "description", "settings", "presets", "paper_accuracy", "tune", "compare")
 
 # A wheel carries the repository's tasks/ folder as yb_jax/recipes.
@@ -69,21 +72,43 @@ def make_config(
     (50, 8, 256)
 
     Args:
-        task: a task's name or a recipe's path. Leave it out to train on `data=`.
+        task: a task's name or a recipe's path. Leave it out to train on `data=`, which is then
+            read, since a small set of series gets a recipe of its own.
         mixer: a name in `MIXERS`, `MODULE:CLASS`, `FILE.py:CLASS`, or a hybrid `A+B` of these.
         preset: `quick`, `paper`, `lra`, or another that the recipe defines.
         **overrides: any other field of `Config`. `options` go to the mixer.
     """
-    data = str(overrides.get("data", ""))
-    if not task and not data:
+    if not task and not overrides.get("data"):
         raise UsageError(f"Give --data=PATH, or --task= one of: {', '.join(task_names())}.")
     recipe, mixer = load_recipe(str(task)), resolve_mixer(mixer)
+    config = _resolved(recipe, bool(task), mixer, preset, overrides)
+    if task or preset != "quick" or not _holds_few_series(config):
+        return config
+    remark("These are few series, so the recipe for small data applies.")
+    small = dataclasses.replace(
+        recipe, presets={preset: _read(_FOLDER / "_small_series.toml").settings}
+    )
+    return _resolved(small, False, mixer, preset, overrides)
+
+
+def _holds_few_series(config: Config) -> bool:
+    try:
+        with muted():
+            dataset = load_dataset(config)
+    except (UsageError, OSError):
+        return False  # Training will say what is wrong.
+    return dataset.preprocessing.layout.kind == "series" and len(dataset.train) <= _FEW_SERIES
+
+
+def _resolved(
+    recipe: Recipe, is_task: bool, mixer: str, preset: str, overrides: dict[str, Any]
+) -> Config:
     values: dict[str, Any] = {"options": {}}
     for layer, _ in layers(recipe, preset, mixer):
         _update(values, {k: v for k, v in layer.items() if k not in ("mixers", "tune")}, mixer)
     _update(values, overrides, mixer)
     source = provider(values.get("source", "file"))
-    if data and not source.takes_data:
+    if overrides.get("data") and not source.takes_data:
         raise UsageError(
             f"The task {recipe.name} has its own data. Use --data_dir, or drop --task."
         )
@@ -93,7 +118,7 @@ def make_config(
     for name in ("data", "data_dir"):
         if values.get(name) and not str(values[name]).startswith("tfds:"):
             values[name] = os.path.abspath(Path(values[name]).expanduser())
-    name = recipe.name if task else _name_of(values["data"])
+    name = recipe.name if is_task else _name_of(values["data"])
     config = Config(**{**values, "task": name, "mixer": mixer, "preset": preset})
     # These fail now, not after the data has loaded.
     require_enough_blocks(len(mixer_factories(mixer, config.options)), config.depth)
