@@ -1,13 +1,14 @@
 """Runs and sweeps outlive a change of their recipe."""
 
 import dataclasses
+import json
 import shutil
 
 import pytest
 
 from tests.helpers import ROOT
 from yb_jax.errors import UsageError
-from yb_jax.training import make_config, sweep, train, write_report
+from yb_jax.training import evaluate, load_run, make_config, sweep, train, write_report
 from yb_jax.training.resuming import resumed
 
 
@@ -52,3 +53,15 @@ def test_a_config_changed_by_hand_and_a_dropped_flag_are_refused_too(begun, fini
 
 def test_an_old_result_gets_its_control_from_the_data(begun):
     assert "| best constant guess | 0." in write_report(begun[0])
+
+
+def test_the_stored_sweep_of_format_2_opens_and_resumes_on_other_devices(tmp_path):
+    """The fixture was written on one device. Never regenerate it."""
+    folder = shutil.copytree(ROOT / "tests/fixtures/format_2", tmp_path / "moved")
+    run = folder / "tiny/yb_selective/seed0"
+    stored = json.loads((run / "result.json").read_text())
+    assert evaluate(load_run(run)).loss == pytest.approx(stored["test_loss"], abs=1e-5)
+    (run / "result.json").unlink()
+    outcome = sweep([str(folder / "tiny.toml")], preset="tiny", workdir=folder, tune=True)
+    assert outcome.results[0]["test_loss"] == pytest.approx(stored["test_loss"], abs=1e-4)
+    assert "learning_rate=0.03" in outcome.report
