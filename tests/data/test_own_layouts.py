@@ -106,6 +106,10 @@ LAYOUTS = {
     "index first.csv": (rows(lambda n, x, y: [n, *x, y]), X),
     "numbered.csv": (rows(lambda n, x, y: [n, *x, y], ["", *range(7)]), X),
     "steps reversed.csv": (rows(lambda n, x, y: [y, *x[::-1]], ["label", *STEPS[::-1]]), X),
+    "wavelengths.csv": (
+        rows(lambda n, x, y: [y, *x], ["label", *(400 + 2.5 * n for n in range(6))]),
+        X,
+    ),
     "channels.csv": (
         rows(lambda n, x, y: [*x, y], [*(f"{c}_{s}" for c in "uv" for s in "012"), "y"]),
         TWO,

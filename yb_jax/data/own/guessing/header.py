@@ -100,7 +100,10 @@ def _named_header(
             and len(row.cells) < min(len(r.cells) for r in rows[index + 1 : index + 4])
         ) or (width == 1 and labelled)
         if score == 2 or (
-            score and width > widest_above and not is_title and not _is_data(row, names & labels)
+            score
+            and width > widest_above
+            and not is_title
+            and not _is_data(row, names & labels, rows[index + 1 :])
         ):
             return score, row.number
         if not labelled and _names_series(row, rows[index + 1 :]) and width > widest_above:
@@ -109,11 +112,14 @@ def _named_header(
     return None
 
 
-def _is_data(row: Row, label_names: set[str]) -> bool:
+def _is_data(row: Row, label_names: set[str], below: list[Row]) -> bool:
     """Whether a row is a series whose label, such as `y` or `target`, looks like a column name."""
     others = [cell.strip() for cell in row.cells if plain(cell) not in label_names and cell.strip()]
     if not label_names or not others or not all(map(is_number, others)):
         return False
+    if len(below) >= _ENOUGH_ROWS:  # Steps may be named by any numbers, such as wavelengths.
+        place = next(index for index, cell in enumerate(row.cells) if plain(cell) in label_names)
+        return any(plain(cell) in label_names for r in below for cell in r.cells[place : place + 1])
     values = [float(cell) for cell in others if cell.isdecimal()]
     return len(values) < len(others) or any(b <= a for a, b in itertools.pairwise(values))
 

@@ -77,7 +77,7 @@ def _by_content(table: Table, sample: Sample, free: list[int]) -> int:
     if sample.count >= ENOUGH_ROWS and (found := likely_labels(sample, free)):
         # A first column that could be the label stays a reading, as it is in UCR's files.
         if not table.header and sample[free[0]].looks_like_labels and not sample[found[0]].is_words:
-            found = sorted({free[0], *found})
+            found = sorted({free[0], *(index for index in found if sample[index].numbers_classes)})
         if not _are_copies(sample, found):
             raise _several(table, sample, found)
         return found[0]

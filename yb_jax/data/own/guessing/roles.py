@@ -3,11 +3,12 @@
 from yb_jax.data.own import names as known
 from yb_jax.data.own.guessing import series
 from yb_jax.data.own.guessing.label import find_label, is_id, likely_labels
+from yb_jax.data.own.guessing.matching import match
 from yb_jax.data.own.guessing.parts import Roles
 from yb_jax.data.own.guessing.sample import Sample
 from yb_jax.data.own.names import find_column, find_columns, listing, plain
 from yb_jax.data.own.numbers import is_number, split_series
-from yb_jax.data.own.request import Columns, Request
+from yb_jax.data.own.request import Request
 from yb_jax.data.own.table import Table
 from yb_jax.errors import UsageError
 
@@ -39,10 +40,9 @@ def find_roles(table: Table, request: Request) -> Roles:
         i for i in sorted({*rest, *dropped} & set(sample.columns)) if _names_a_row(sample, i, table)
     ]
 
-    if chosen:
-        roles.inputs = chosen
-    elif not (later and _match(roles, table, sample, rest, trained)):
-        roles.inputs = _candidates(roles, table, sample, rest, request)
+    if later and not chosen:
+        match(roles, table, sample, rest, trained)
+    roles.inputs = chosen or roles.inputs or _candidates(roles, table, sample, rest, request)
     if not roles.inputs:
         raise UsageError(f"{where} has no input column beside its labels. Check --delimiter.")
     _set_kind(roles, table, sample, request)
@@ -50,10 +50,9 @@ def find_roles(table: Table, request: Request) -> Roles:
         series.arrange(roles, table, sample, request, fixed=bool(chosen))
     used = {*roles.inputs, *roles.series, roles.step, label, split, group}
     roles.ids = [index for index in roles.ids if index not in used] + roles.series
-    for index in (
-        index for index in rest if index not in used and _is_filled(sample, index, table)
-    ):
-        roles.left_out.setdefault(index, "an id" if index in roles.ids else "not an input")
+    for index in rest:
+        if index not in used and _is_filled(sample, index, table):
+            roles.left_out.setdefault(index, "an id" if index in roles.ids else "not an input")
     return roles
 
 
@@ -70,61 +69,6 @@ def _names_a_row(sample: Sample, index: int, table: Table) -> bool:
     )
     filled = 2 * len(column.filled) > len(column.cells)
     return filled and not sample.families[index] and (named or is_id(sample, index))
-
-
-def _match(roles: Roles, table: Table, sample: Sample, rest: list[int], trained: Columns) -> bool:
-    """Takes the training file's inputs, by name if both files have names. False if it cannot."""
-    if not (table.header and trained.header):
-        same_layout = len(sample.names) == trained.width and roles.label is not None
-        if same_layout and not sample.is_ragged and not table.header:
-            roles.inputs = list(trained.positions)
-            roles.series = [int(name) - 1 for name in trained.series if not trained.header]
-            roles.step = int(trained.step) - 1 if trained.step and not trained.header else None
-        elif len(rest) == len(trained.inputs) > 1:
-            place = dict(zip(sorted(trained.positions), rest, strict=True))
-            roles.inputs = [place[position] for position in trained.positions]
-        if roles.inputs and (table.header or trained.header):
-            roles.notes.append(
-                "The columns are matched by position, as only one of the files names them."
-            )
-        roles.channels = trained.channels if roles.inputs else 1
-        roles.settled = bool(roles.inputs)
-        return roles.settled
-    index_of = {plain(roles.name(index)): index for index in reversed(rest)}
-    wanted = [*trained.series, *filter(None, [trained.step]), *trained.inputs]
-    missing = [name for name in wanted if plain(name) not in index_of]
-    if missing and len(wanted) == 1:
-        return False  # One text or series may go by any usual name.
-    kept = len(wanted) - len(missing)
-    shorter = (
-        kept and not trained.series and missing == wanted[kept:] and kept % trained.channels == 0
-    )
-    if missing and not (shorter and sample.families[index_of[plain(wanted[0])]]):
-        raise UsageError(
-            f"{table.where} lacks the column(s) {listing(missing)} of the training file. Add or"
-            " rename them, or list the inputs in their order with --text_column."
-        )
-    if missing:
-        roles.notes.append(
-            f"The column(s) {listing(missing)} are missing, so the series end early."
-        )
-    roles.inputs = [index_of[plain(name)] for name in trained.inputs if plain(name) in index_of]
-    family = sample.families[roles.inputs[-1]]
-    if family and not missing and trained.channels == 1:  # Longer series go on in later columns.
-        more = [
-            i for i in rest if (f := sample.families[i]) and f[0] == family[0] and f[1] > family[1]
-        ]
-        used = set(roles.inputs)
-        roles.inputs += sorted(
-            (i for i in more if i not in used), key=lambda i: sample.families[i] or ()
-        )
-    roles.series = [index_of[plain(name)] for name in trained.series]
-    roles.step, roles.channels = (
-        index_of.get(plain(trained.step)) if trained.step else None,
-        trained.channels,
-    )
-    roles.settled = True
-    return True
 
 
 def _candidates(

@@ -61,6 +61,15 @@ class Column:
         return few and not self.is_real and len(self.filled) > 0.9 * len(self.cells)
 
     @property
+    def numbers_classes(self) -> bool:
+        """Whether its whole numbers run 0, 1, 2, ... or nearly, which sparse pixels do not."""
+        numbers = [whole_number(value) or 0 for value in self.values]
+        commonest = max(collections.Counter(self.filled).values())
+        return max(numbers) - min(numbers) < 2 * len(numbers) and commonest < 0.95 * len(
+            self.filled
+        )
+
+    @property
     def counts_rows(self) -> bool:
         """Whether it holds whole numbers that only rise, as an index does."""
         if not self.is_whole or not self.is_unique:

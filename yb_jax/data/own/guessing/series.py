@@ -16,7 +16,8 @@ from yb_jax.errors import UsageError
 def arrange(roles: Roles, table: Table, sample: Sample, request: Request, fixed: bool) -> None:
     """Narrows and orders `roles.inputs`. If `fixed`, the user has listed them."""
     options, trained = request.options, request.columns
-    if roles.settled:
+    is_old_run = bool(trained.steps) and not trained.inputs
+    if roles.settled or (is_old_run and len(roles.inputs) == trained.steps):
         return
     if long := long_form(roles, table, sample, request):
         roles.series, roles.step = long
@@ -37,7 +38,7 @@ def arrange(roles: Roles, table: Table, sample: Sample, request: Request, fixed:
         roles.channels, steps = options.channels, len(roles.inputs) // options.channels
         if not options.interleaved:
             roles.inputs = [i for step in range(steps) for i in roles.inputs[step::steps]]
-    elif trained.steps and not trained.inputs:
+    elif is_old_run:
         return  # An old run read its columns in the file's order, as one channel.
     elif not fixed:
         _order_by_names(roles, sample)
@@ -84,7 +85,13 @@ def long_form(
                     raise _two_readings(roles, table, [*keys, step], keys)
                 return keys, step
     few = table.header and not is_wide and len(roles.inputs) <= 8
-    if few and named and repeating and (timed or not known.is_group_name(names[repeating[0]])):
+    owners = [
+        index
+        for index in repeating
+        if not known.is_group_name(names[index])
+        and (roles.label is None or sample[roles.label].follows(sample[index]))
+    ]
+    if few and named and repeating and (timed or owners):
         raise _two_readings(roles, table, [*repeating, *timed], repeating)
     return None
 
