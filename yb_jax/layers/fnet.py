@@ -6,7 +6,12 @@ from yb_jax.ops.fnet import fourier_mix
 
 
 class FNetMixer(Mixer):
-    """The real part of the 2-D DFT over length and channels (Lee-Thorp et al., 2022).
+    """`y = Re(DFT(x))`, transforming both the length and the channels (Lee-Thorp et al., 2022).
+
+    >>> import jax.numpy as jnp
+    >>> y = FNetMixer(normalize=True).apply({}, jnp.ones((2, 2)))
+    >>> bool(jnp.allclose(y, jnp.array([[2, 0], [0, 0]]), atol=1e-6))
+    True
 
     Attributes:
         normalize: use the unitary DFT. FNet itself normalises after each residual sum; in a

@@ -31,6 +31,10 @@ class LRUMixer(StreamingMixer):
 
     Each direction has its own `lambda` and `gamma`; they share `B`, `C` and one convolution.
 
+    >>> mixer, x = LRUMixer(num_states=4), jnp.ones((2, 10, 8))
+    >>> jax.eval_shape(mixer.init_with_output, jax.random.key(0), x)[0].shape
+    (2, 10, 8)
+
     Attributes:
         num_states: complex states; by default as many as there are channels.
         min_radius, max_radius, max_phase: `lambda` starts uniform on this part of a ring.

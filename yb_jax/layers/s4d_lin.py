@@ -19,6 +19,10 @@ class S4DLinMixer(StreamingMixer):
     `K[l] = 2 Re sum_n C_n (exp(dt A_n) - 1) / A_n exp(l dt A_n)`, with `A_n = -1/2 + i pi n` at
     first. The two directions share their poles.
 
+    >>> mixer, x = S4DLinMixer(poles="inv"), jnp.ones((2, 10, 8))
+    >>> jax.eval_shape(mixer.init_with_output, jax.random.key(0), x)[0].shape
+    (2, 10, 8)
+
     Attributes:
         num_modes: complex modes per channel.
         init_scale, skip_scale: the initial deviations of the complex weights `C` and the skip.

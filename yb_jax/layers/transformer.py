@@ -21,8 +21,15 @@ class _Cache(NamedTuple):
 class TransformerMixer(StreamingMixer):
     """Multi-head softmax self-attention (Vaswani et al., 2017).
 
+    Each head gives `softmax(q k^T / sqrt(head size)) v`, where `q`, `k` and `v` are projections of
+    the input, and a last projection joins the heads.
+
     Its streaming state is a cache of `max_length` keys and values. Streaming past that raises,
     or, under `jit`, returns NaN.
+
+    >>> mixer, x = TransformerMixer(num_heads=2, causal=True), jnp.ones((2, 10, 8))
+    >>> jax.eval_shape(mixer.init_with_output, jax.random.key(0), x)[0].shape
+    (2, 10, 8)
 
     Attributes:
         num_heads: must divide the channel count.

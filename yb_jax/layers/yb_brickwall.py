@@ -13,7 +13,16 @@ from yb_jax.ops.bricks import brickwall
 
 
 class YBBrickwallMixer(Mixer):
-    """Per-channel rotations of neighbouring tokens. Orthogonal, but not a flow.
+    """A circuit of rotations of neighbouring tokens, per channel (Khilar, 2026).
+
+    A gate is `(a, b) -> (a cos t - b sin t, a sin t + b cos t)`, with a learned angle `t`. The
+    circuit is orthogonal, but is not a flow: it has no budget.
+
+    >>> import jax
+    >>> first = jax.numpy.eye(6)[:, :1]  # Only the first of six tokens is not zero.
+    >>> y, _ = jax.jit(YBBrickwallMixer(num_layers=1).init_with_output)(jax.random.key(0), first)
+    >>> (y[:, 0] != 0).tolist()
+    [True, True, True, False, False, False]
 
     Attributes:
         num_layers: each layer rotates the even bonds and then the odd, and reaches two tokens.

@@ -15,7 +15,19 @@ from yb_jax.ops.sweeps import CHUNK, Sweeps, chunk_monodromy, sweep, sweep_refer
 
 
 class YBCausalMixer(StreamingMixer):
-    """A cascade of causal all-pass sweeps: lossless counting the final state, and commuting.
+    """A cascade of sweeps of the rotation gate of Khilar (2026), per channel.
+
+    A sweep carries one number `h` along the sequence, and rotates it with each token `x`:
+
+        (h, y) = (h cos t + x sin t, x cos t - h sin t)
+
+    The output and the final state together have the energy of the input, and sweeps commute.
+
+    >>> mixer, x = YBCausalMixer(), jnp.ones((4, 1))
+    >>> y, variables = jax.jit(mixer.init_with_output)(jax.random.key(0), x)
+    >>> rest = mixer.apply(variables, x, method="remainder")
+    >>> round(float((y**2).sum() + (rest**2).sum()), 4)
+    4.0
 
     Attributes:
         num_sweeps: sweeps per channel, each with one number of state.

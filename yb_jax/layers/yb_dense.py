@@ -15,7 +15,14 @@ MAX_LENGTH = 4096  # The exponential's gradient keeps some 60 matrices: 4 GB at 
 
 
 class YBDenseMixer(FlowMixer):
-    """`exp(s (A - A^T))` with a free `(length, length)` matrix `A`, so for one length only.
+    """The flow `y = exp(s (A - A^T)) x` with a free matrix `A` (Khilar, 2026).
+
+    `A` has a row and a column for each token, so the mixer works at one length only.
+
+    >>> import jax
+    >>> variables = jax.eval_shape(YBDenseMixer().init, jax.random.key(0), jax.numpy.ones((6, 2)))
+    >>> [leaf.shape for leaf in jax.tree.leaves(variables)]
+    [(6, 6)]
 
     Attributes:
         init_scale: the deviation of `A`'s initial entries.
@@ -39,7 +46,14 @@ class YBDenseMixer(FlowMixer):
 
 
 class YBLocalMixer(FlowMixer):
-    """The flow of a banded antisymmetric Toeplitz generator with open ends, at any length.
+    """The flow `y = exp(s K) x` of a banded generator with open ends (Khilar, 2026).
+
+    `K` is antisymmetric, and is constant along each diagonal, so it fits any length.
+
+    >>> import jax
+    >>> variables = jax.eval_shape(YBLocalMixer().init, jax.random.key(0), jax.numpy.ones((6, 2)))
+    >>> sum(leaf.size for leaf in jax.tree.leaves(variables))  # Two bands and their factor.
+    3
 
     Attributes:
         bands: the initial strengths of hops of 1, 2, ... tokens.

@@ -14,8 +14,15 @@ from yb_jax.ops.parameterizations import shift_phase
 class YBDirectedMixer(FlowMixer):
     """Shifts each channel around the ring by a learned amount, without dispersion.
 
+    It is the spectral flow of Khilar (2026) with a linear phase: a shift by `d` tokens multiplies
+    frequency `f` by `exp(-2 pi i f d s)`.
+
     At a single training length, one token and `1 / length` of the sequence are the same shift.
     To carry a model to other lengths, choose the unit in which the task stays the same.
+
+    >>> mixer, x = YBDirectedMixer(unit="fraction", grid=10), jnp.ones((2, 10, 8))
+    >>> jax.eval_shape(mixer.init_with_output, jax.random.key(0), x)[0].shape
+    (2, 10, 8)
 
     Attributes:
         unit: `tokens`, `fraction` (of the length), or `both` for half the channels each.

@@ -18,7 +18,12 @@ class YBMultiscaleMixer(FlowMixer):
     `phi` is twice the real part of an S4D-style frequency response. Its odd part disperses both
     channels, as in `yb`. Its even part turns one channel into the other by frequency, so that
     each output can be a low-pass or a high-pass filter while the pair loses nothing. Channel `c`
-    pairs with `c + channels // 2`; an odd one out is only dispersed.
+    pairs with `c + channels // 2`; an odd one out is only dispersed. It joins the spectral flow of
+    Khilar (2026) and the poles of S4D (Gu et al., 2022).
+
+    >>> mixer, x = YBMultiscaleMixer(num_modes=4), jnp.ones((2, 10, 8))
+    >>> jax.eval_shape(mixer.init_with_output, jax.random.key(0), x)[0].shape
+    (2, 10, 8)
 
     Attributes:
         num_modes: poles for each pair.
