@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from absl import app, flags
 
 from benchmarks.speed import page
 from yb_jax.escaping import markdown_table
 from yb_jax.files import write_text
-from yb_jax.layers import MIXERS, Guarantee, checks
+from yb_jax.layers import MIXERS, Guarantee, Mixer, checks, make_mixer
 from yb_jax.training.comparison.plots import new_figure, save_figure
 from yb_jax.training.comparison.tables import collect_tables
 
@@ -95,6 +97,29 @@ def _plot(runs: Summaries, path: Path) -> None:
     save_figure(figure, path)
 
 
+def _draw_spreading(path: Path) -> None:
+    """The README's picture: where three untrained flows take one token as the budget grows."""
+    impulse, budgets = jnp.zeros((256, 8)).at[128].set(1.0), jnp.linspace(0, 1, 60)
+
+    def energy(mixer: Mixer) -> jax.Array:
+        variables = mixer.init(jax.random.key(0), impulse)
+        flowed: Any = jax.vmap(lambda s: mixer.apply(variables, impulse, s=s))(budgets)
+        return jnp.square(flowed).mean(-1)
+
+    figure, (panels,) = new_figure(1, 3)
+    figure.set_size_inches(10, 2.6)
+    for panel, name in zip(panels, ("yb", "yb_multiscale", "yb_directed"), strict=True):
+        shades = np.log10(jax.jit(energy, static_argnums=0)(make_mixer(name)) + 1e-6)
+        image = panel.imshow(
+            shades, origin="lower", aspect="auto", extent=(0, 256, 0, 1), vmin=-6, vmax=0
+        )
+        panel.set(title=name, xlabel="position")
+        panel.grid(visible=False)
+    panels[0].set_ylabel("budget")
+    figure.colorbar(image, label="log10 of the energy")
+    save_figure(figure, path)
+
+
 def main(_: Sequence[str]) -> None:
     if flags.FLAGS.record:
         for result in Path(flags.FLAGS.record).glob("*/*/*/result.json"):
@@ -104,6 +129,7 @@ def main(_: Sequence[str]) -> None:
     for name in PAGES:
         write_text(ROOT / name, redrawn((ROOT / name).read_text()))
     _plot(_summaries(), ROOT / "docs" / "results.png")
+    _draw_spreading(ROOT / "docs" / "spreading.png")
     page.plot(_speed()["scaling"], ROOT / "docs" / "speed.png")
 
 
