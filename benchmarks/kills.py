@@ -1,6 +1,7 @@
 """`make kills`: a run killed at random moments must end exactly as an undisturbed one."""
 
 import dataclasses
+import glob
 import json
 import random
 import subprocess
@@ -88,7 +89,9 @@ def _is_saving(run: Path) -> bool:
 
 def _under(folder: Path, pattern: str) -> list[Path]:
     """In a run's folder, or in those of a sweep's runs."""
-    return sorted([*folder.glob(pattern), *folder.glob(f"*/*/*/{pattern}")])
+    # `Path.glob` raises if a checkpoint is removed while it walks.
+    names = (name for p in (pattern, f"*/*/*/{pattern}") for name in glob.glob(p, root_dir=folder))
+    return sorted(folder / name for name in names)
 
 
 def _contents(folder: Path) -> dict[str, object]:

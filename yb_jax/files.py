@@ -85,6 +85,11 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def files_named(name: str, folder: Path) -> list[Path]:
+    """At any depth. Unlike `Path.rglob`, it bears a live run's checkpoints vanishing meanwhile."""
+    return sorted(Path(parent, name) for parent, _, names in os.walk(folder) if name in names)
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode())

@@ -18,7 +18,7 @@ from flax import traverse_util
 from yb_jax import files
 from yb_jax.data import Dataset, Preprocessing
 from yb_jax.errors import UsageError
-from yb_jax.files import atomic_write, read_json, write_json
+from yb_jax.files import atomic_write, files_named, read_json, write_json
 from yb_jax.models.norms import STATISTICS
 from yb_jax.training.config import FIELDS, Config
 
@@ -78,7 +78,7 @@ def holds_a_run(workdir: Path) -> bool:
 def runs_under(folder: str) -> list[Path]:
     """The finished runs of a sweep's folder, without its trials; or else the folder itself."""
     top = Path(folder).expanduser()
-    found = [] if (top / RUN).exists() else [path.parent for path in sorted(top.rglob(MODEL))]
+    found = [] if (top / RUN).exists() else [path.parent for path in files_named(MODEL, top)]
     return [run for run in found if not read_info(run).config.trial] or [top]
 
 

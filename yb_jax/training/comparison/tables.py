@@ -13,6 +13,7 @@ from yb_jax.console import muted
 from yb_jax.data import load_dataset
 from yb_jax.data.registry import is_at_hand
 from yb_jax.errors import UsageError
+from yb_jax.files import files_named
 from yb_jax.layers import MIXERS
 from yb_jax.training.comparison import statistics
 from yb_jax.training.comparison.statistics import Estimate
@@ -189,7 +190,7 @@ class Table:
 def collect_tables(folder: Path) -> list[Table]:
     """Every result under `folder`, but for those of trials."""
     groups: dict[str, Row] = {}
-    for path in sorted(folder.rglob(RESULT)):
+    for path in files_named(RESULT, folder):
         result = read_result(path)
         if not result["config"].get("trial"):
             key = json.dumps([_settings(result), result["data"]], sort_keys=True)
