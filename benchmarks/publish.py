@@ -37,6 +37,7 @@ def redrawn(text: str) -> str:
         "parameters": _grid(runs, lambda run: f"{run['params']:,}"),
         "paper": _grid(runs, lambda run: f"{run['paper_accuracy']:.3f}", "yb_multiscale"),
         "variants": _variants(),
+        "selective": _selective(),
         "guarantees": _guarantees(),
         "speed": page.tables(_speed()).rstrip(),
     }
@@ -65,6 +66,12 @@ def _variants() -> str:
         for (_, mixer), run in _summaries(folder).items()
     ]
     return markdown_table(["change", "mixer", "lra_image, JPEG copy"], rows)
+
+
+def _selective() -> str:
+    runs = _summaries("selective").items()
+    rows = [[task, run["text"], f"{run['params']:,}"] for (task, _), run in runs]
+    return markdown_table(["task", "test accuracy", "parameters"], rows)
 
 
 def _guarantees() -> str:
