@@ -40,6 +40,7 @@ def redrawn(text: str) -> str:
         "selective": _selective(),
         "guarantees": _guarantees(),
         "speed": page.tables(_speed()).rstrip(),
+        "imported": page.tables(_speed("speed_imported")).rstrip(),
     }
     return _BLOCK.sub(lambda found: f"{found[1]}\n{blocks[found[2]]}\n\n{found[3]}", text)
 
@@ -50,8 +51,8 @@ def _summaries(folder: str = "quick") -> Summaries:
     return {(summary["task"], summary["mixer"]): summary for summary in summaries}
 
 
-def _speed() -> dict[str, Any]:
-    return json.loads((RESULTS / "speed.json").read_text())
+def _speed(name: str = "speed") -> dict[str, Any]:
+    return json.loads((RESULTS / f"{name}.json").read_text())
 
 
 def _grid(runs: Summaries, cell: Any, without: str = "") -> str:
