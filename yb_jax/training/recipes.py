@@ -128,10 +128,8 @@ def _resolved(
     names = {*given, "task", "mixer", "preset", "seed", "trial"}
     names |= {"steps"} if "epochs" in overrides else set()
     inherited = {name: value for name, value in config.settings().items() if name not in names}
-    if "remat" not in overrides:
-        inherited["remat"] = (
-            config.remat
-        )  # Unlike --noremat, this leaves the choice to the trainer.
+    if "remat" not in overrides:  # Unlike --noremat, this leaves the choice to the trainer.
+        inherited["remat"] = config.remat
     return dataclasses.replace(config, inherited=inherited)
 
 
