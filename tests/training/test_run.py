@@ -154,6 +154,34 @@ def test_tensorboard_events_hold_the_metrics(unfinished):
     assert (events.count(b"train/loss"), events.count(b"val/accuracy")) == (6, 1)
 
 
+def test_the_host_never_queues_enough_steps_to_deadlock_the_devices(tmp_path, monkeypatch):
+    queued, depths, plan = [], [], loop.Trainer._plan
+
+    class Loss:
+        """Stands for a step that ends only when the host waits for it, or for a later one."""
+
+        def block_until_ready(self):
+            del queued[: queued.index(self) + 1 if self in queued else 0]
+
+        def __array__(self, *_, **__):
+            self.block_until_ready()
+            return np.array(1.0)
+
+    def step(state, batch):
+        queued.append(Loss())
+        depths.append(len(queued))
+        return state, loop.StepMetrics(queued[-1], 0.0, 0.0)
+
+    def plan_with_that_step(self):
+        plan(self)
+        self._step = step
+
+    monkeypatch.setattr(loop.Trainer, "_plan", plan_with_that_step)
+    monkeypatch.setattr(loop.hosts, "largest", lambda *v: [*v[:2], 100] if len(v) == 3 else v)
+    train(tiny_config(steps=50, validations=1), tmp_path)
+    assert len(depths) == 50 and 1 < max(depths) <= 16
+
+
 def test_bfloat16_learns_induction(tmp_path):
     config = tiny_config(
         dtype="bfloat16",

@@ -36,6 +36,8 @@ from yb_jax.training.workdir import CHECKPOINTS
 
 # The host waits for the devices about this often, to log and to answer signals.
 _WINDOW_SECONDS = 1.0
+# On several CPU devices, XLA deadlocks once 32 computations that sum over devices are queued.
+_STEPS_QUEUED = 8
 _RATES_KEPT = 200
 
 
@@ -125,6 +127,8 @@ class Trainer:
                     for batch in itertools.islice(batches, min(window, target - history.step)):
                         self._state, metrics = self._step(self._state, batch)
                         pending.append(metrics)
+                        if len(pending) >= _STEPS_QUEUED:
+                            jax.block_until_ready(pending[-_STEPS_QUEUED])
                     loss = self._record(jax.device_get(pending))
                     seconds = time.monotonic() - began
                     history.seconds += seconds
