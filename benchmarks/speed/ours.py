@@ -95,5 +95,6 @@ def decoding_rate(mixer: str, context: int, tokens: int = 200) -> float:
 
 def _lay_out(case: cases.Case) -> tuple[Any, BatchShape, np.ndarray]:
     mesh = hosts.make_mesh()
-    shape = batch_shape(case.batch, mesh.size, case.length, case.width)
+    scans = MIXERS[case.mixer]().scans
+    shape = batch_shape(case.batch, mesh.size, case.length, case.width, scans=scans)
     return mesh, shape, np.arange(shape.padded) % case.batch

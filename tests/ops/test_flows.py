@@ -97,9 +97,12 @@ def test_long_convolution_matches_numpy(backend, length):
     assert gap(convolve(x, past, future, backend=backend)[:, 0], full[length : 2 * length]) < 1e-4
 
 
-@pytest.mark.parametrize(("platform", "staged"), [("tpu", True), ("gpu", False)])
-def test_the_default_follows_the_platform(monkeypatch, platform, staged):
+@pytest.mark.parametrize(
+    ("platform", "size", "staged"),
+    [("tpu", 1024, True), ("gpu", 1024, False), ("cpu", 1024, True), ("cpu", 4 * 101, False)],
+)
+def test_the_default_follows_the_platform(monkeypatch, platform, size, staged):
     monkeypatch.setattr(jax, "default_backend", lambda: platform)
-    assert dft.plan(1024).radices  # Several devices: an FFT might gather the batch.
+    assert dft.plan(size).radices  # Several devices: an FFT might gather the batch.
     monkeypatch.setattr(jax, "device_count", lambda: 1)
-    assert bool(dft.plan(1024).radices) == staged
+    assert bool(dft.plan(size).radices) == staged

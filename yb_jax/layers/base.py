@@ -13,6 +13,7 @@ from yb_jax.errors import UsageError
 from yb_jax.layers.groups import Group, grouped_name
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.ops.arrays import Mask, Scalar, Tokens, by_example
+from yb_jax.ops.cpu import in_pieces
 from yb_jax.ops.flows import Generator
 
 T = TypeVar("T")
@@ -53,6 +54,11 @@ class Mixer(nn.Module):
     def guarantees(self) -> Guarantee:
         """What this mixer promises with its present options."""
         return Guarantee.CAUSAL | Guarantee.STREAMS if self.can_stream else Guarantee.NONE
+
+    @property
+    def scans(self) -> bool:
+        """Whether it loops along the length, so that many examples at once share that cost."""
+        return False
 
     @property
     def wide_dtype(self) -> Any:
@@ -150,7 +156,7 @@ class FlowMixer(Mixer):
             propagator = self.once_per_step(lambda: generator.propagator(s))
         else:
             propagator = generator.propagator(s)
-        y = generator.decode(propagator(generator.encode(masked(x, mask))))
+        y = in_pieces(lambda h: generator.decode(propagator(generator.encode(h))), masked(x, mask))
         return masked(y, mask).astype(x.dtype)
 
     def generator(self, length: int, channels: int) -> Generator:

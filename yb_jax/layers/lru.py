@@ -13,6 +13,7 @@ from yb_jax.layers.poles import positive
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
 from yb_jax.ops.convolution import Filter, make_filter
+from yb_jax.ops.cpu import linear
 from yb_jax.ops.modes import powers
 from yb_jax.ops.platform import target
 from yb_jax.ops.recurrence import as_complex, as_pairs, pole_recurrence, state_after
@@ -52,9 +53,14 @@ class LRUMixer(StreamingMixer):
     causal: bool = False
     backend: str = "auto"
 
+    @property
+    def scans(self) -> bool:
+        """On a CPU, a scan beats transforms of twice the length."""
+        return self.causal and self.backend == "auto" and target().platform == "cpu"
+
     def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
-        if self.causal and self.backend == "auto" and target().platform == "cpu":
-            return super().mix(x, mask)  # A scan beats transforms of twice the length.
+        if self.scans:
+            return super().mix(x, mask)
         system = self._system(x.shape[-1])
 
         def build() -> Filter:
@@ -134,4 +140,4 @@ class LRUMixer(StreamingMixer):
 
 
 def _project(x: Tokens, matrix: jax.Array | None) -> Tokens:
-    return x if matrix is None else jnp.dot(x, matrix.astype(x.dtype))
+    return x if matrix is None else linear(x, matrix.astype(x.dtype))

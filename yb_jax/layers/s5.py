@@ -12,6 +12,7 @@ from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers.poles import learned_poles
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
+from yb_jax.ops.cpu import linear
 from yb_jax.ops.recurrence import (
     as_complex,
     as_pairs,
@@ -46,6 +47,10 @@ class S5Mixer(StreamingMixer):
     max_step: float = 1e-1
     causal: bool = False
 
+    @property
+    def scans(self) -> bool:
+        return True
+
     @nn.compact
     def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
         channels, size = x.shape[-1], self._size(x.shape[-1])
@@ -67,13 +72,13 @@ class S5Mixer(StreamingMixer):
         )
         skip = self.weight("skip", nn.initializers.normal(1.0), (channels,), "no_decay")
 
-        drive = widen(jnp.dot(x, as_pairs(into * poles.input_gain.T).astype(x.dtype)))
+        drive = widen(linear(x, as_pairs(into * poles.input_gain.T).astype(x.dtype)))
         pole = jnp.exp(poles.log_pole[:, 0])
         h = pole_recurrence(pole, drive, state)
-        y = jnp.dot(h.astype(x.dtype), out_of[0].T.astype(x.dtype)) + align(skip, x) * x
+        y = linear(h.astype(x.dtype), out_of[0].T.astype(x.dtype)) + align(skip, x) * x
         if not self.causal:
             ahead = jnp.flip(pole_recurrence(pole, jnp.flip(drive, -2), state), -2)
-            y += jnp.dot(ahead.astype(x.dtype), out_of[1].T.astype(x.dtype))
+            y += linear(ahead.astype(x.dtype), out_of[1].T.astype(x.dtype))
         return y, state_after(real_count(x, mask), h, state)
 
     @nn.nowrap

@@ -13,6 +13,7 @@ from yb_jax.layers.initializers import Initializer
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
 from yb_jax.ops.convolution import short_convolution
+from yb_jax.ops.cpu import linear
 
 TAPS = 4
 
@@ -31,13 +32,17 @@ class SelectiveMixer(StreamingMixer):
     def skips_masked(self) -> bool:
         return True
 
+    @property
+    def scans(self) -> bool:
+        return True
+
     @nn.nowrap
     def project(
         self, name: str, x: Tokens, features: int, init: Initializer = initializers.fan_in_uniform
     ) -> Tokens:
         """A linear map without a bias, computed in the dtype of `x`."""
         matrix = self.weight(name, init, (x.shape[-1], features), "weight")
-        return widen(jnp.dot(x, matrix.astype(x.dtype)))
+        return widen(linear(x, matrix.astype(x.dtype)))
 
     @nn.nowrap
     def bias(self, name: str, x: Tokens, init: Initializer = nn.initializers.zeros) -> Tokens:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, by_example, real_count, take_tokens
+from yb_jax.ops.cpu import linear
 from yb_jax.ops.softmax_attention import attention, rotary
 
 
@@ -84,7 +85,9 @@ class TransformerMixer(StreamingMixer):
         split = (*batch, length, self.num_heads, self._head_size(channels))
 
         def project(name: str, h: Tokens) -> Tokens:
-            return nn.Dense(channels, dtype=x.dtype, param_dtype=self.param_dtype, name=name)(h)
+            return nn.Dense(
+                channels, dtype=x.dtype, param_dtype=self.param_dtype, dot_general=linear, name=name
+            )(h)
 
         query, key, value = (
             project(name, x).reshape(split).swapaxes(-2, -3) for name in ("query", "key", "value")

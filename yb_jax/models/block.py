@@ -11,6 +11,7 @@ from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import checked_mask
 from yb_jax.models.norms import apply_norm
 from yb_jax.ops.arrays import Mask, Tokens, align
+from yb_jax.ops.cpu import linear
 from yb_jax.ops.pointwise import dropout, fold_seeds
 from yb_jax.ops.tpu import stored
 
@@ -91,7 +92,7 @@ class Block(nn.Module):
             return dropout(h, fold_seeds(seeds, site), self.dropout, self.tie_dropout)
 
         def dense(features: int, name: str, h: Tokens) -> Tokens:
-            return nn.Dense(features, dtype=x.dtype, name=name)(h)
+            return nn.Dense(features, dtype=x.dtype, dot_general=linear, name=name)(h)
 
         def norm(name: str, h: Tokens, wanted: bool) -> Tokens:
             real = checked_mask(h, mask) if self.norm == "batch" else None

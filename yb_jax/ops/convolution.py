@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from yb_jax.ops import dft
 from yb_jax.ops.arrays import Tokens, align, take_tokens, widen
+from yb_jax.ops.cpu import in_pieces
 
 
 class Filter(NamedTuple):
@@ -17,6 +18,9 @@ class Filter(NamedTuple):
     cross: dft.Spectrum | None
 
     def __call__(self, x: Tokens) -> Tokens:
+        return in_pieces(self._convolve, x)
+
+    def _convolve(self, x: Tokens) -> Tokens:
         spectrum = self.transform.forward(widen(x))
         real, imag = self._multiply(spectrum, self.direct)
         if self.cross is not None:

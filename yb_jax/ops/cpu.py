@@ -6,10 +6,61 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from yb_jax.ops.arrays import EXACT, matmul
 from yb_jax.ops.platform import Target, target
 
+_PIECE_VALUES = 2**16  # A transform's stages on this many values stay in a core's cache.
 _SMALL_BATCH = 16
+_ONE_CPU = Target("cpu", one_device=True)
+
+
+def linear(x: jax.Array, matrix: jax.Array, *_: Any, **options: Any) -> jax.Array:
+    """`x @ matrix`. It also serves as the `dot_general` of `nn.Dense`.
+
+    With several batch axes, XLA's CPU gradient for the matrix takes twice as long as with one.
+    """
+    if target() != _ONE_CPU:
+        return jnp.dot(x, matrix, **options)
+    return jnp.dot(x.reshape(-1, x.shape[-1]), matrix, **options).reshape(*x.shape[:-1], -1)
+
+
+def in_pieces(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """`function(x)`, for a function that keeps the shape and treats every example alike.
+
+    A large batch goes a few examples at a time. The temporaries then stay in the cache, and the
+    operating system need not map fresh memory for each of them.
+    """
+    if x.ndim < 3 or len(x) < 2 or x.size <= _PIECE_VALUES or target() != _ONE_CPU:
+        return function(x)
+    most = max(1, _PIECE_VALUES * len(x) // x.size)
+    size = max(n for n in range(1, most + 1) if len(x) % n == 0)
+    return jax.lax.map(function, x.reshape(-1, size, *x.shape[1:])).reshape(x.shape)
+
+
+def times_constants(matrices: np.ndarray, blocks: jax.Array) -> jax.Array:
+    """`(groups, outputs, inputs)` times `(groups, inputs, ...)`, at full precision.
+
+    XLA's fast CPU kernel takes no transposed left factor, which the gradient would have. So the
+    derivative is written with a transposed copy, and transposing it undoes that.
+    """
+    matrices = matrices.astype(blocks.dtype)
+    if target() != _ONE_CPU:
+        return jnp.einsum("goi,gi...->go...", matrices, blocks, precision=EXACT)
+    if len(matrices) == 1:  # With a group axis of one, the gradient misses that kernel too.
+        return _times_matrices(matrices[0], blocks[0])[None]
+    return _times_matrices(matrices, blocks)
+
+
+def _times_matrices(matrices: np.ndarray, blocks: jax.Array) -> jax.Array:
+    def tangent(dblocks: jax.Array, *_: Any) -> jax.Array:
+        transposed = np.ascontiguousarray(matrices.swapaxes(-1, -2))
+        return jnp.einsum("...io,...ic->...oc", transposed, dblocks, precision=EXACT)
+
+    product = jax.custom_jvp(lambda h: matmul(jnp.asarray(matrices), h))
+    product.defjvps(tangent)
+    return product(blocks)
 
 
 def per_token(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
@@ -30,7 +81,7 @@ def over_batch(values: jax.Array, like: jax.Array, axis: int = 0) -> jax.Array:
     """
     shaped = jnp.expand_dims(values, tuple(range(axis, axis + like.ndim - values.ndim)))
     small = like.ndim > values.ndim and 1 < like.shape[axis] <= _SMALL_BATCH
-    if small and target() == Target("cpu", one_device=True):
+    if small and target() == _ONE_CPU:
         return _repeat(shaped, like.shape[axis], axis)
     return shaped
 

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import require_choice
-from yb_jax.ops.arrays import EXACT, PerFrequency, Tokens, align
-from yb_jax.ops.cpu import over_batch
+from yb_jax.ops.arrays import PerFrequency, Tokens, align
+from yb_jax.ops.cpu import over_batch, times_constants
 from yb_jax.ops.platform import target
 
 BACKENDS = ("auto", "fft", "matmul")
@@ -116,9 +116,9 @@ class Transform:
 def plan(size: int, backend: str = "auto") -> Transform | None:
     """A transform of exactly `size` points, or None if `matmul` cannot stage that size."""
     require_choice("backend", backend, BACKENDS)
-    if backend == "fft" or (backend == "auto" and target().prefers_fft):
-        return Transform(size)
     radices = _radices(size, _TARGET_RADIX.get(target().platform, _DEFAULT_RADIX))
+    if backend == "fft" or (backend == "auto" and target().prefers_fft(radices)):
+        return Transform(size)
     return Transform(size, radices) if max(radices) <= _LARGEST_RADIX else None
 
 
@@ -182,5 +182,4 @@ def _apply_stage(matrix: np.ndarray, h: jax.Array) -> jax.Array:
     columns = (rest, *h.shape[1:])
     # One axis of columns spares the backward pass a transposition, but would hide a sharding.
     blocks = h.reshape(groups, inputs, *((math.prod(columns),) if target().one_device else columns))
-    mixed = jnp.einsum("goi,gi...->go...", matrix.astype(h.dtype), blocks, precision=EXACT)
-    return mixed.reshape(groups * outputs * rest, *h.shape[1:])
+    return times_constants(matrix, blocks).reshape(groups * outputs * rest, *h.shape[1:])

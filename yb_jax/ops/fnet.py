@@ -1,10 +1,13 @@
 """FNet's parameter-free mixing."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.ops import dft
 from yb_jax.ops.arrays import EXACT, Tokens, widen
+from yb_jax.ops.cpu import in_pieces
 
 
 def fourier_mix(x: Tokens, normalize: bool = True, backend: str = "auto") -> Tokens:
@@ -12,6 +15,10 @@ def fourier_mix(x: Tokens, normalize: bool = True, backend: str = "auto") -> Tok
 
     The input is real, so half the frequencies along the length determine the rest.
     """
+    return in_pieces(functools.partial(_mixed, normalize=normalize, backend=backend), x)
+
+
+def _mixed(x: Tokens, normalize: bool, backend: str) -> Tokens:
     length, channels = x.shape[-2:]
     h = widen(x)
     transform = dft.plan(length, backend) or dft.Transform(length)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 
+_LARGEST_CPU_RADIX = 32
 _assumed: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 
 
@@ -16,9 +17,13 @@ class Target(NamedTuple):
     platform: str
     one_device: bool
 
-    @property
-    def prefers_fft(self) -> bool:
-        """Whether an FFT is faster than matmuls here, and cannot gather a sharded batch."""
+    def prefers_fft(self, radices: tuple[int, ...]) -> bool:
+        """Whether an FFT is faster than matmuls of these sizes, and cannot gather a sharded batch.
+
+        On a CPU the FFT needs the length as the last axis, and transposing costs as much again.
+        """
+        if self.platform == "cpu":
+            return self.one_device and max(radices) > _LARGEST_CPU_RADIX
         return self.one_device and self.platform != "tpu"
 
     @property

@@ -1,5 +1,8 @@
 """From a config to the model that it trains."""
 
+from collections.abc import Callable
+from typing import Any
+
 import flax.linen as nn
 import jax.numpy as jnp
 
@@ -9,9 +12,14 @@ from yb_jax.training.mixers import mixer_factories, routed
 from yb_jax.training.objectives import OBJECTIVES
 
 
-def build_model(config: Config, layout: Layout) -> nn.Module:
+def mixers_of(config: Config) -> tuple[Callable[..., Any], ...]:
+    """What builds each part's mixer, with its options."""
     implied = routed(config.mixer, {"model_depth": config.depth})
-    mixers = mixer_factories(config.mixer, implied | routed(config.mixer, config.options))
+    return mixer_factories(config.mixer, implied | routed(config.mixer, config.options))
+
+
+def build_model(config: Config, layout: Layout) -> nn.Module:
+    mixers = mixers_of(config)
     return OBJECTIVES[layout.objective].model(
         layout,
         mixer=mixers if len(mixers) > 1 else mixers[0],

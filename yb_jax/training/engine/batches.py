@@ -15,7 +15,9 @@ from yb_jax.data.dataset import Examples
 from yb_jax.ops.platform import target
 from yb_jax.training.engine.step import SPLIT, Batch
 
-_CPU_TOKENS, _CPU_VALUES = 4096, 2**18  # One activation of a micro-batch then fits the cache.
+# A CPU is fastest when a micro-batch's activations fit its cache. A mixer that scans gets more
+# tokens than that, since each turn of its loop has a fixed cost.
+_CPU_TOKENS, _CPU_SCANNED_TOKENS, _CPU_VALUES = 1024, 4096, 2**18
 _PREFETCH = 2
 
 
@@ -37,13 +39,20 @@ class BatchShape(NamedTuple):
 
 
 def batch_shape(
-    size: int, devices: int, tokens: int, width: int, micro: int = 0, whole: bool = False
+    size: int,
+    devices: int,
+    tokens: int,
+    width: int,
+    micro: int = 0,
+    whole: bool = False,
+    scans: bool = False,
 ) -> BatchShape:
     """Lays a batch out over the devices. `micro=0` chooses a size that suits the platform."""
     share = math.ceil(size / devices)
     if not micro:
         in_pieces = target().platform == "cpu" and not whole
-        most = max(1, min(_CPU_TOKENS, _CPU_VALUES // width) // tokens) if in_pieces else share
+        at_once = min(_CPU_SCANNED_TOKENS if scans else _CPU_TOKENS, _CPU_VALUES // width)
+        most = max(1, at_once // tokens) if in_pieces else share
         micro = max(n for n in range(1, min(most, share) + 1) if share % n == 0)
     micro = min(micro, share)
     return BatchShape(size, devices * micro * math.ceil(share / micro), micro, whole)
