@@ -53,7 +53,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
         ("train --workdir=w --task=mqar --num_items=17", "Lower --num_items"),
         ("train --workdir=w --task=selective_copy --length=9", "Lower --num_items"),
         ("train --workdir=w --task=parity --length=1", "2 or more"),
-        ("bench --preset=slow", "quick, paper, lra"),
+        ("bench --preset=slow", "quick, standard, paper, lra"),
         ("bench --option=depth=3", "num_basis"),
         ("bench --learning-rat=1", "Did you mean --learning_rate"),
         ("bench --steps=ten", "steps"),

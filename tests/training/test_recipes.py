@@ -11,7 +11,7 @@ from yb_jax.training.recipes import task_names
 MAY_DIFFER = {"mixer", "options", "learning_rate", "filter_factor", "max_pole_rate"}
 
 
-@pytest.mark.parametrize("preset", ["quick", "paper", "lra"])
+@pytest.mark.parametrize("preset", ["quick", "standard", "paper", "lra"])
 def test_every_mixer_gets_the_same_scaffold_steps_and_data(preset):
     assert len(task_names()) == 13
     for task in task_names():

@@ -5,7 +5,7 @@ from yb_jax.training.recipes import load_recipe, task_names
 
 
 def describe() -> str:
-    lines = ["Tasks (each with the presets quick, paper and lra):"]
+    lines = ["Tasks (each with the presets quick, standard, paper and lra):"]
     lines += [f"  {name:<15} {load_recipe(name).description}" for name in task_names()]
     lines += ["", "Mixers, with their options (--option=NAME=VALUE):"]
     for name, mixer in MIXERS.items():

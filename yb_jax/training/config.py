@@ -20,7 +20,7 @@ class Config(DataConfig):
     """A resolved run. Build one with `make_config`; `yb-jax train --help` explains each field."""
 
     task: str = setting("", "A task's name, or a recipe file.")
-    preset: str = setting("quick", "The recipe's preset: quick, paper or lra.")
+    preset: str = setting("quick", "The recipe's preset: quick, standard, paper or lra.")
     mixer: str = setting("yb", "A mixer's name, a hybrid A+B, or MODULE:CLASS or FILE.py:CLASS.")
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     seed: int = setting(0, "Seeds the parameters, the order of examples and dropout.")

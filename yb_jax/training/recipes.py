@@ -75,7 +75,7 @@ def make_config(
         task: a task's name or a recipe's path. Leave it out to train on `data=`, which is then
             read, since a small set of series gets a recipe of its own.
         mixer: a name in `MIXERS`, `MODULE:CLASS`, `FILE.py:CLASS`, or a hybrid `A+B` of these.
-        preset: `quick`, `paper`, `lra`, or another that the recipe defines.
+        preset: `quick`, `standard`, `paper`, `lra`, or another that the recipe defines.
         **overrides: any other field of `Config`. `options` go to the mixer.
     """
     if not task and not overrides.get("data"):
