@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -48,7 +49,7 @@ def test_a_refused_write_gives_one_line_and_keeps_the_last_checkpoint(finished, 
 
 
 @contextlib.contextmanager
-def two_hosts(tmp_path, verb, settings, workdirs=("run", "run")):
+def two_hosts(tmp_path, verb, settings, workdirs=("run", "run"), start=("-m", "yb_jax")):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -62,8 +63,7 @@ def two_hosts(tmp_path, verb, settings, workdirs=("run", "run")):
         subprocess.Popen(
             [
                 sys.executable,
-                "-m",
-                "yb_jax",
+                *start,
                 verb,
                 *flags,
                 f"--process_id={index}",
@@ -95,6 +95,22 @@ def test_hosts_that_do_not_share_the_folder_all_stop(tmp_path):
     assert statuses == [2, 2] and all(
         "does not see what process 0 writes to --workdir" in o for o in outputs
     )
+
+
+def test_a_signal_to_one_host_while_it_loads_data_stops_both(tmp_path):
+    signalled = (
+        "import jax, signal, yb_jax.cli; from yb_jax.training import launch\n"
+        "def load(config, load=launch.load_dataset):\n"
+        "    if jax.process_index(): signal.raise_signal(signal.SIGTERM)\n"
+        "    return load(config)\n"
+        "launch.load_dataset = load; yb_jax.cli.run()"
+    )
+    settings = {**TINY, "task": "induction"}
+    with two_hosts(tmp_path, "train", settings, start=("-c", signalled)) as processes:
+        statuses, outputs = ended(processes)
+    assert statuses == [1, -signal.SIGTERM], outputs
+    assert "Another process of this run has ended" in outputs[0] and "Traceback" not in outputs[0]
+    assert not (tmp_path / "run/metrics.jsonl").exists()
 
 
 def test_two_hosts_tune_a_per_token_task_with_batch_norm_as_one_does(tmp_path):

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import json
+import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -222,7 +223,14 @@ def main(arguments: Sequence[str]) -> int:
 def run() -> None:
     """The installed command."""
     process.configure_process()
-    app.run(main, flags_parser=_leave_flags_to_the_verb)
+    try:
+        app.run(main, flags_parser=_leave_flags_to_the_verb)
+    except Exception as error:
+        if not hosts.is_lost_contact(error):
+            raise
+        message = "Another process of this run has ended. Start all of them again to resume."
+        print(f"yb-jax: {message}", file=sys.stderr, flush=True)
+        os._exit(1)  # An ordinary exit would wait for that process, and then abort.
 
 
 def _leave_flags_to_the_verb(argv: list[str]) -> list[str]:

@@ -203,9 +203,8 @@ class _Runner:
         try:
             result = train(config, self._outcome.workdir / name)
         except Exception as error:  # One broken mixer must not cost the rest of the night.
-            if isinstance(error, MissingDataError) or (
-                config.trial and isinstance(error, DivergedError)
-            ):
+            lost_trial = config.trial and isinstance(error, DivergedError)
+            if lost_trial or isinstance(error, MissingDataError) or hosts.is_lost_contact(error):
                 raise
             expected = isinstance(error, UsageError | RunError | OSError)
             cause = str(error) if expected else f"{type(error).__name__}: {error}"

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import tempfile
 import time
 from collections.abc import Callable
@@ -48,6 +49,12 @@ def together(action: Callable[[], T]) -> T:
     if largest(0)[0]:
         raise RunError("Another process of this run failed; see its output.")
     return value
+
+
+def is_lost_contact(error: BaseException) -> bool:
+    """Whether an exchange failed because another process has ended without a word."""
+    from_xla = isinstance(error, jax.errors.JaxRuntimeError | ValueError)
+    return from_xla and re.search("Gloo .*failed|NCCL operation", str(error)) is not None
 
 
 def on_primary(action: Callable[[], Any]) -> None:
