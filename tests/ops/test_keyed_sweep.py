@@ -11,7 +11,7 @@ from yb_jax.errors import UsageError
 from yb_jax.ops import keyed_sweeps, matrix_memory
 from yb_jax.ops.platform import compiling_for
 
-LENGTH, SIZE = 75, 9  # Large enough to be chunked, and no multiple of a chunk.
+LENGTH, SIZE = 251, 9  # Several chunks on every platform, and no multiple of a chunk.
 PLAIN, VALUE, STATE = normal(LENGTH, SIZE), normal(LENGTH, SIZE, seed=1), normal(SIZE, SIZE, seed=2)
 KEYS = {
     "plain": PLAIN / 3,

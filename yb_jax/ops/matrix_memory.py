@@ -17,8 +17,6 @@ from yb_jax.ops.arrays import align, matmul
 from yb_jax.ops.platform import target
 from yb_jax.ops.triangular import solve_unit_lower, unit_lower_inverse
 
-_SMALL_STATE = 64  # On a CPU, a matmul of a chunk's size costs more to start than such a state.
-
 
 class Writes(NamedTuple):
     """What each token brings, as `(..., length, size)`. The last two have a size of one.
@@ -37,12 +35,9 @@ def remember(writes: Writes, state: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The outputs and the final state, from `state` of shape `(..., key_size, value_size)`."""
     length, (key_size, value_size) = writes.value.shape[-2], state.shape[-2:]
     state = state.astype(jnp.result_type(state, *jax.tree.leaves(writes)))
-    if target().platform == "cpu":
-        if length == 1 or key_size * value_size <= _SMALL_STATE:
-            return remember_reference(writes, state)
-        chunk = 16 if writes.rate is not None and key_size < 32 else 32
-    else:
-        chunk = 64
+    chunk = target().memory_chunk(key_size, value_size, solves=writes.rate is not None)
+    if 1 in (chunk, length):
+        return remember_reference(writes, state)
     return remember_in_chunks(writes, state, chunk)
 
 

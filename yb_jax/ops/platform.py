@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 
 _LARGEST_CPU_RADIX = 32
+_SMALL_STATE = 64  # On a CPU, a matmul of a chunk's size costs more to start than such a state.
 _assumed: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 
 
@@ -25,6 +26,14 @@ class Target(NamedTuple):
         if self.platform == "cpu":
             return self.one_device and max(radices) > _LARGEST_CPU_RADIX
         return self.one_device and self.platform != "tpu"
+
+    def memory_chunk(self, key_size: int, value_size: int, solves: bool) -> int:
+        """How many tokens a matrix memory takes at once; it `solves` if writes depend on it."""
+        if self.platform != "cpu":
+            return 128 if self.platform == "tpu" else 64  # A TPU's matrix unit is 128 wide.
+        if key_size * value_size <= _SMALL_STATE:
+            return 1
+        return 16 if solves and key_size < 32 else 32
 
     @property
     def has_fused_attention(self) -> bool:
