@@ -3,6 +3,7 @@ import csv
 import gzip
 import io
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from tests.helpers import write_files
 from yb_jax.data import DataConfig, load_dataset
 from yb_jax.data.config import ReadOptions
 from yb_jax.data.own import files, read_records
-from yb_jax.errors import MissingDataError, UsageError
+from yb_jax.errors import UsageError
 
 TEXTS = [
     ("café, “good”", "NA"),
@@ -294,5 +295,23 @@ def test_a_prepared_array_record_data_set(tmp_path, feature):
     numbers = inputs[:, 1] - ord("0") if feature == "text" else inputs[:, 3, 2]
     assert sorted(numbers) == [0, 1, 2, 3] and (numbers % 2 == labels).all()
     assert dataset.preprocessing.label_names == ("no", "yes") and len(dataset.train) == 18
-    with pytest.raises(MissingDataError, match=r"t\.data_source\('mnist'"):
+
+
+@pytest.mark.parametrize("found", ["nothing", "tfrecord"])
+def test_the_advised_command_prepares_array_records_where_we_look(tmp_path, monkeypatch, found):
+    import tensorflow_datasets as tfds
+
+    monkeypatch.setattr(tfds.core.utils.gcs_utils, "_is_gcs_disabled", True)
+    folder, prepared = tmp_path / "mnist/3.0.1", []
+    if found == "tfrecord":
+        write_files(folder, {"dataset_info.json": b"{}"})
+    with pytest.raises(UsageError, match="pip install tensorflow ") as error:
         load_dataset(DataConfig(data="tfds:mnist", data_dir=str(tmp_path)))
+    shutil.rmtree(folder.parent, ignore_errors=True)
+    monkeypatch.setattr(  # Writing the files takes TensorFlow.
+        tfds.core.DatasetBuilder,
+        "download_and_prepare",
+        lambda builder: prepared.append((builder.data_dir, builder.info.file_format.value)),
+    )
+    exec(str(error.value).split('"')[1], {})
+    assert prepared == [(str(folder), "array_record")]

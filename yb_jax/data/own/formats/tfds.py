@@ -32,10 +32,18 @@ def find_prepared(name: str, data_dir: str) -> tuple[Path, Path]:
         if found:
             return root, max(found, key=lambda path: [int(n) for n in path.name.split(".")])
     raise MissingDataError(
-        f"{root} holds no prepared {name}. Pass its folder as DATA_DIR, or prepare it on Linux,"
-        " with TensorFlow installed if its builder needs it:"
-        f' python -c "import tensorflow_datasets as t; t.data_source({name!r},'
-        f' data_dir={str(root)!r})"'
+        f"{root} holds no prepared {name}. Pass its folder as DATA_DIR, or prepare it"
+        f" {_how_to_prepare(name, root)}"
+    )
+
+
+def _how_to_prepare(name: str, root: Path) -> str:
+    """TFDS needs TensorFlow to write a set, and given a `data_dir` it defaults to TFRecord."""
+    builder = f"t.builder({name!r}, data_dir={str(root)!r}, file_format='array_record')"
+    return (
+        "on Linux, after `pip install tensorflow tensorflow-datasets importlib_resources pillow` in"
+        f' any environment: python -c "import tensorflow_datasets as t; {builder}'
+        '.download_and_prepare()"'
     )
 
 
@@ -48,7 +56,8 @@ def read_tfds(
     root, folder = find_prepared(name, data_dir)
     if not any(folder.glob("*.array_record*")):
         raise UsageError(
-            f"{folder} is not in ArrayRecord form. Build it with --file_format=array_record."
+            f"{folder} is not in ArrayRecord form. Move it away, and prepare it again"
+            f" {_how_to_prepare(name, root)}"
         )
     exact = f"{folder.parent.relative_to(root).as_posix()}:{folder.name}"
     sources = tfds.data_source(exact, data_dir=str(root), download=False)
