@@ -24,6 +24,12 @@ def test_every_mixer_gets_the_same_scaffold_steps_and_data(preset):
         } <= MAY_DIFFER
 
 
+@pytest.mark.parametrize("task", task_names())
+def test_the_standard_preset_uses_all_the_data_unchanged(task):
+    config, whole = (make_config(task, "none", preset) for preset in ("standard", "lra"))
+    assert (config.train_size, config.test_size, config.warp) == (whole.train_size, 0, 0)
+
+
 def test_the_lra_preset_has_the_official_settings():
     assert make_config("lra_text", preset="lra").length == 4096
     assert make_config("lra_image", preset="lra").val_size == 5000
