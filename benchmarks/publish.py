@@ -2,8 +2,8 @@
 
 import json
 import re
-import shutil
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,67 +12,37 @@ import jax.numpy as jnp
 import numpy as np
 from absl import app, flags
 
+from benchmarks import records, result_tables
 from benchmarks.speed import page
+from yb_jax.errors import UsageError
 from yb_jax.escaping import markdown_table
 from yb_jax.files import write_text
 from yb_jax.layers import MIXERS, Guarantee, Mixer, checks, make_mixer
-from yb_jax.training.comparison.plots import new_figure, save_figure
-from yb_jax.training.comparison.tables import collect_tables
+from yb_jax.training.comparison.plots import new_figure, plot_lengths, plot_tuning, save_figure
 
 ROOT = Path(__file__).parent.parent
-RESULTS = ROOT / "benchmarks" / "results"
 PAGES = ("README.md", "docs/results.md", "docs/speed.md", "docs/mixers.md")
-_TASKS = ("induction", "pmnist", "lra_image", "lra_text", "lra_listops")
-_MIXERS = ("yb", "yb_multiscale", "s4d_lin", "lru", "transformer", "fnet")
 _BLOCK = re.compile(r"(<!-- make docs: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-
-Summaries = dict[tuple[str, str], dict[str, Any]]
+_BLOCKS: dict[str, Callable[[], str]] = {
+    "headline": lambda: result_tables.headline(records.tables("quick")),
+    "quick": lambda: result_tables.in_full(records.tables("quick")),
+    "standard": lambda: result_tables.single_runs(records.tables("standard")),
+    "preliminary": lambda: result_tables.grid(records.tables("preliminary")),
+    "paper": result_tables.quoted,
+    "guarantees": lambda: _guarantees(),
+    "speed_mixers": lambda: page.tables(_speed("mixers")),
+    "speed_steps": lambda: page.tables(_speed("steps")),
+    "speed_lengths": lambda: page.tables(_speed("lengths")),
+}
 
 
 def redrawn(text: str) -> str:
     """`text` with each block between `<!-- make docs: NAME -->` and `<!-- end -->` made anew."""
-    runs = _summaries()
-    blocks = {
-        "accuracy": _grid(runs, lambda run: run["text"]),
-        "parameters": _grid(runs, lambda run: f"{run['params']:,}"),
-        "paper": _grid(runs, lambda run: f"{run['paper_accuracy']:.3f}", "yb_multiscale"),
-        "variants": _variants(),
-        "selective": _selective(),
-        "guarantees": _guarantees(),
-        "speed": page.tables(_speed()).rstrip(),
-        "imported": page.tables(_speed("speed_imported")).rstrip(),
-    }
-    return _BLOCK.sub(lambda found: f"{found[1]}\n{blocks[found[2]]}\n\n{found[3]}", text)
+    return _BLOCK.sub(lambda at: f"{at[1]}\n{_BLOCKS[at[2]]().rstrip()}\n\n{at[3]}", text)
 
 
-def _summaries(folder: str = "quick") -> Summaries:
-    rows = (row for table in collect_tables(RESULTS / folder) for row in table.rows)
-    summaries = (row.summary() | {"text": row.score_text()} for row in rows)
-    return {(summary["task"], summary["mixer"]): summary for summary in summaries}
-
-
-def _speed(name: str = "speed") -> dict[str, Any]:
-    return json.loads((RESULTS / f"{name}.json").read_text())
-
-
-def _grid(runs: Summaries, cell: Any, without: str = "") -> str:
-    rows = [[m, *(cell(runs[task, m]) for task in _TASKS)] for m in _MIXERS if m != without]
-    return markdown_table(["mixer", *_TASKS], rows)
-
-
-def _variants() -> str:
-    rows = [
-        [folder.replace("_", " "), mixer, run["text"]]
-        for folder in ("mean_pooling", "learn_magnitude")
-        for (_, mixer), run in _summaries(folder).items()
-    ]
-    return markdown_table(["change", "mixer", "lra_image, JPEG copy"], rows)
-
-
-def _selective() -> str:
-    runs = _summaries("selective").items()
-    rows = [[task, run["text"], f"{run['params']:,}"] for (task, _), run in runs]
-    return markdown_table(["task", "test accuracy", "parameters"], rows)
+def _speed(name: str) -> dict[str, Any]:
+    return json.loads((records.RESULTS / "speed" / f"{name}.json").read_text())
 
 
 def _guarantees() -> str:
@@ -86,23 +56,6 @@ def _guarantees() -> str:
 
     header = ["mixer", *(str(guarantee.name).lower() for guarantee in Guarantee)]
     return markdown_table(header, [[name, *(cell(name, g) for g in Guarantee)] for name in MIXERS])
-
-
-def _plot(runs: Summaries, path: Path) -> None:
-    figure, ((panel,),) = new_figure(1, 1)
-    figure.set_figwidth(10)
-    for index, mixer in enumerate(_MIXERS):
-        panel.bar(
-            np.arange(len(_TASKS)) + 0.14 * (index - 2.5),
-            [runs[task, mixer]["test_accuracy"] for task in _TASKS],
-            0.13,
-            yerr=[runs[task, mixer]["test_accuracy_sd"] or np.nan for task in _TASKS],
-            label=mixer,
-        )
-    panel.set_xticks(range(len(_TASKS)), _TASKS)
-    panel.set(ylabel="test accuracy", title="The quick preset: a small CPU budget", axisbelow=True)
-    panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    save_figure(figure, path)
 
 
 def _draw_spreading(path: Path) -> None:
@@ -128,17 +81,23 @@ def _draw_spreading(path: Path) -> None:
     save_figure(figure, path)
 
 
-def main(_: Sequence[str]) -> None:
+def main(_: Sequence[str]) -> int:
     if flags.FLAGS.record:
-        for result in Path(flags.FLAGS.record).glob("*/*/*/result.json"):
-            target = RESULTS / "quick" / result.relative_to(flags.FLAGS.record)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(result, target)
+        try:
+            records.record(Path(flags.FLAGS.record).expanduser())
+        except UsageError as error:
+            print(error, file=sys.stderr)
+            return 2
     for name in PAGES:
         write_text(ROOT / name, redrawn((ROOT / name).read_text()))
-    _plot(_summaries(), ROOT / "docs" / "results.png")
-    _draw_spreading(ROOT / "docs" / "spreading.png")
-    page.plot(_speed()["scaling"], ROOT / "docs" / "speed.png")
+    tables, docs = records.tables("quick"), ROOT / "docs"
+    plot_tuning(tables, docs / "tuning.png")
+    rows = [row for table in tables for row in table.rows]
+    if curves := [curve for row in rows for curve in records.length_curves(row)]:
+        plot_lengths(curves, docs / "lengths.png")
+    _draw_spreading(docs / "spreading.png")
+    page.plot(_speed("lengths")["scaling"], docs / "speed.png")
+    return 0
 
 
 if __name__ == "__main__":

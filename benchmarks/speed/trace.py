@@ -55,5 +55,5 @@ def main(_: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
-    flags.DEFINE_string("mixers", "yb,s4d_lin,fnet", "The mixers to trace.")
+    flags.DEFINE_string("mixers", "yb,s4d_lin,yb_selective", "The mixers to trace.")
     app.run(main)

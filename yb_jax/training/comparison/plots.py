@@ -74,6 +74,9 @@ def plot_tuning(tables: Sequence[Table], path: Path) -> None:
             )
         name = _axis_name(f"val_{table.objective.metric}")
         panel.set(title=_literal(table.title), xlabel="learning rate", ylabel=name, xscale="log")
+        rates = sorted({rate for row in table.rows if row.tuning for rate in row.tuning.rates})
+        panel.set_xticks(rates, [f"{rate:g}" for rate in rates])
+        panel.minorticks_off()
         _legend(panel)
     save_figure(figure, path)
 

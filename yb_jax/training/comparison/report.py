@@ -38,7 +38,7 @@ def write_report(workdir: str | os.PathLike[str], failures: Mapping[str, str] | 
     parts = ["# Results"]
     for table in tables:
         parts += [f"## {markdown_text(table.title)}", markdown_text(table.description)]
-        parts += [markdown_table(*_cells(table)), *map(markdown_text, _notes(table))]
+        parts += [markdown_table(*cells(table)), *map(markdown_text, _notes(table))]
         parts += [classes.recall_table(own)] if (own := _own_classes(table)) else []
     rows = [row for table in tables for row in table.rows]
     if any(len(row.runs) > 1 for row in rows):
@@ -76,7 +76,7 @@ def _read_skips(folder: Path) -> dict[str, str]:
     return read_json(folder / _SKIPS, _SKIPS_FORMAT)["tasks"] if (folder / _SKIPS).exists() else {}
 
 
-def _cells(table: Table) -> tuple[list[str], list[list[str]]]:
+def cells(table: Table) -> tuple[list[str], list[list[str]]]:
     """The header and the lines, the constant guess last. A column with nothing in it is dropped."""
     score = f"test {table.objective.metric.replace('_', ' ')}"
     lines = []
@@ -146,7 +146,7 @@ def _notes(table: Table) -> list[str]:
 
 
 def _latex(table: Table) -> str:
-    header, lines = _cells(table)
+    header, lines = cells(table)
     kept = header.index("parameters") + 1  # A page has no room for more.
     settings = {table.label(r): f"{_choice(r)} {spelled(table.differences(r))}" for r in table.rows}
     own = [f"{label}: {text.strip()}." for label, text in settings.items() if text.strip()]

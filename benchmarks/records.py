@@ -1,0 +1,80 @@
+"""The recorded training runs in `benchmarks/results`: adding a sweep's, and reading them back.
+
+A run is kept as `PRESET/TASK/MIXER/seedN/result.json`, beside its mixer's `tuning.json`.
+"""
+
+import dataclasses
+import shutil
+from pathlib import Path
+
+from yb_jax.data.source import PER_TOKEN
+from yb_jax.errors import UsageError
+from yb_jax.files import read_json, write_json
+from yb_jax.training import evaluate, load_run
+from yb_jax.training.comparison.plots import LengthCurve
+from yb_jax.training.comparison.tables import Row, Table, collect_tables
+from yb_jax.training.comparison.tuning import TUNING
+from yb_jax.training.results import read_result
+from yb_jax.training.workdir import RESULT
+
+RESULTS = Path(__file__).parent / "results"
+TASKS = (
+    *("induction", "pmnist", "lra_image", "lra_text"),
+    *("mqar", "selective_copy", "parity", "text_lm"),
+)
+_LENGTHS, _LENGTHS_FORMAT = "lengths.json", 1
+_STRETCHES, _STRETCHED_EXAMPLES = (4, 16), 256
+
+
+def record(sweep: Path, results: Path = RESULTS) -> None:
+    """Copies each row of a sweep's tables over the recorded row of the same task and mixer."""
+    rows = [row for table in collect_tables(sweep) for row in table.rows]
+    if not rows:
+        raise UsageError(f"{sweep} holds no finished run. Give the WORKDIR of `make bench`.")
+    for row in rows:
+        config, source = row.runs[0]["config"], row.folder.parent
+        target = results / config["preset"] / config["task"] / source.name
+        for stale in set(_seeds(target)) - set(_seeds(source)):
+            shutil.rmtree(target / stale)
+        for seed in _seeds(source):
+            _record_run(source / seed, target / seed)
+        (target / TUNING).unlink(missing_ok=True)
+        if row.tuning:
+            row.tuning.write(target)
+
+
+def tables(folder: str) -> list[Table]:
+    """The tables of a folder under `benchmarks/results`, in the manual's order of tasks."""
+    return sorted(collect_tables(RESULTS / folder), key=lambda table: TASKS.index(table.title))
+
+
+def length_curves(row: Row) -> list[LengthCurve]:
+    """A diagnostic's accuracy against length, for each seed. Other tasks have none."""
+    task, length = row.runs[0]["config"]["task"], row.runs[0]["data"]["length"]
+    paths = sorted(row.folder.parent.glob(f"seed*/{_LENGTHS}"))
+    stored = [read_json(path, _LENGTHS_FORMAT)["accuracy"] for path in paths]
+    return [
+        LengthCurve(task, "accuracy", row.mixer, length, {int(n): v for n, v in values.items()})
+        for values in stored
+    ]
+
+
+def _seeds(mixer: Path) -> list[str]:
+    return sorted(path.parent.name for path in mixer.glob(f"seed*/{RESULT}"))
+
+
+def _record_run(source: Path, target: Path) -> None:
+    result = (source / RESULT).read_bytes()
+    if (target / RESULT).exists() and (target / RESULT).read_bytes() == result:
+        return
+    target.mkdir(parents=True, exist_ok=True)
+    found = read_result(source / RESULT)
+    if found.get("objective") == PER_TOKEN:
+        run, length = load_run(source), found["data"]["length"]
+        run = dataclasses.replace(
+            run, config=dataclasses.replace(run.config, test_size=_STRETCHED_EXAMPLES)
+        )
+        longer = {n * length: evaluate(run, length=n * length).accuracy for n in _STRETCHES}
+        accuracy = {length: found["test_accuracy"], **longer}
+        write_json(target / _LENGTHS, {"format": _LENGTHS_FORMAT, "accuracy": accuracy})
+    (target / RESULT).write_bytes(result)

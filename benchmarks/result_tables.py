@@ -1,0 +1,112 @@
+"""The manual's tables of accuracy, made from the recorded runs."""
+
+from collections.abc import Sequence
+from statistics import median
+
+from benchmarks import records
+from yb_jax.escaping import markdown_table
+from yb_jax.training.comparison import report
+from yb_jax.training.comparison.tables import CONTROL, Row, Table
+from yb_jax.training.recipes import load_recipe
+
+_COLUMNS = ("mixer", "test", "95%", "verdict", "parameters", "chosen", "other")
+
+
+def headline(tables: Sequence[Table]) -> str:
+    """A line for each task: our best mixer against the best baseline, and the verdict."""
+    lines = []
+    for table in tables:
+        ours, theirs = (_best(table, own) for own in (True, False))
+        verdicts = [table.verdicts[table.rows.index(row)] for row in (ours, theirs)]
+        control = next(row for row in table.rows if row.mixer == CONTROL)
+        cells = [f"{row.estimate.mean:.3f} ({row.mixer})" for row in (ours, theirs)]
+        lines.append([_title(table), *cells, f"{control.estimate.mean:.3f}", _outcome(*verdicts)])
+    return markdown_table(["task", "our best", "best baseline", "no mixing", "verdict"], lines)
+
+
+def in_full(tables: Sequence[Table]) -> str:
+    """Each task's table as its report has it, with the time of a run."""
+    parts = []
+    for table in tables:
+        header, lines = report.cells(table)
+        kept = [index for index, name in enumerate(header) if name.startswith(_COLUMNS)]
+        minutes = [f"{_minutes(row):.1f}" for row in table.rows]
+        body = [
+            [*(line[n] for n in kept), t] for line, t in zip(lines, [*minutes, ""], strict=True)
+        ]
+        parts += [f"### {_title(table)}", _budget(table.rows[0])]
+        parts.append(markdown_table([*(header[n] for n in kept), "minutes"], body))
+    return "\n\n".join(parts)
+
+
+def single_runs(tables: Sequence[Table]) -> str:
+    """A line for each run of a preset that is recorded with one seed."""
+    lines = []
+    for table in tables:
+        for row in table.rows:
+            run = row.runs[0]
+            config = run["config"]
+            sizes = [
+                f"{config['width']} x {config['depth']}",
+                f"{run['steps']:,} x {config['batch_size']}",
+            ]
+            costs = [f"{run['params']:,}", *sizes, f"{_minutes(row):.0f}"]
+            lines.append([_title(table), row.mixer, row.score_text(), *costs])
+    header = ["parameters", "width x depth", "steps x batch", "minutes"]
+    return markdown_table(["task", "mixer", "test accuracy", *header], lines)
+
+
+def grid(tables: Sequence[Table]) -> str:
+    """Mixers against tasks, with the scores alone."""
+    scores = [{row.mixer: row.score_text() for row in table.rows} for table in tables]
+    mixers = dict.fromkeys(mixer for column in scores for mixer in column)
+    lines = [[mixer, *(column.get(mixer, "") for column in scores)] for mixer in mixers]
+    return markdown_table(["mixer", *map(_title, tables)], lines)
+
+
+def quoted() -> str:
+    """The paper's figures, as the recipes quote them."""
+    figures = {task: load_recipe(task).paper_accuracy for task in records.TASKS}
+    figures = {task: column for task, column in figures.items() if column}
+    lines = [
+        [mixer, *(f"{column[mixer]:.3f}" for column in figures.values())]
+        for mixer in figures["induction"]
+    ]
+    return markdown_table(["mixer", *figures], lines)
+
+
+def _best(table: Table, ours: bool) -> Row:
+    rows = [r for r in table.rows if r.mixer != CONTROL and r.mixer.startswith("yb") == ours]
+    return max(rows, key=lambda row: table.objective.sign * row.estimate.mean)
+
+
+def _outcome(ours: str, theirs: str) -> str:
+    if "unranked" in (ours, theirs):
+        return "not ranked"
+    if (ours == "behind") == (theirs == "behind"):
+        return "cannot be told apart"
+    return "ours is behind" if ours == "behind" else "ours is ahead"
+
+
+def _title(table: Table) -> str:
+    notes = {"lra_image": " (JPEG copy)", "text_lm": " (bits a byte, lower is better)"}
+    return table.title + notes.get(table.title, "")
+
+
+def _budget(row: Row) -> str:
+    run, tuning = row.runs[0], row.tuning
+    config, data = run["config"], run["data"]
+    text = (
+        f"Width {config['width']} and depth {config['depth']}; {run['steps']:,} steps of"
+        f" {config['batch_size']}; {data['length']:,} tokens; {data['test']:,} test examples."
+    )
+    if tuning is None:
+        return text
+    steps = tuning.steps or run["steps"]
+    return f"{text} Each mixer had {len(tuning.trials)} trials of {steps:,} steps."
+
+
+def _minutes(row: Row) -> float:
+    """Of training alone, at the median rate, which a pause or a busy moment does not move."""
+    examples = row.runs[0]["steps"] * row.runs[0]["config"]["batch_size"]
+    return examples / median(run["examples_per_second"] for run in row.runs) / 60

@@ -1,0 +1,66 @@
+import json
+import shutil
+
+import pytest
+
+from benchmarks import records, result_tables
+from tests.helpers import ROOT
+from yb_jax.errors import UsageError
+from yb_jax.training import evaluate, load_run, make_config, train
+from yb_jax.training.comparison.tables import collect_tables
+
+RESULT = json.loads(next((ROOT / "tests/fixtures/format_2").rglob("result.json")).read_text())
+
+
+def store(folder, **scores):
+    for mixer, values in scores.items():
+        for seed, value in enumerate(values):
+            config = RESULT["config"] | {"task": "induction", "preset": "quick"}
+            result = RESULT | {
+                "config": config | {"mixer": mixer, "seed": seed, "trial": False},
+                "data": RESULT["data"] | {"test": 10_000},
+                "objective": "classification",
+                "test_accuracy": value,
+                "test_standard_error": 0.005,
+            }
+            path = folder / "induction" / mixer / f"seed{seed}" / "result.json"
+            path.parent.mkdir(parents=True)
+            path.write_text(json.dumps(result))
+    return folder
+
+
+def test_a_sweep_replaces_its_own_rows_and_no_others(tmp_path):
+    results = tmp_path / "results"
+    records.record(store(tmp_path / "first", yb=[0.1, 0.2, 0.3], lru=[0.4]), results)
+    records.record(store(tmp_path / "second", yb=[0.8, 0.9]), results)
+    (table,) = collect_tables(results / "quick")
+    assert {row.mixer: row.values("test") for row in table.rows} == {"yb": [0.8, 0.9], "lru": [0.4]}
+    with pytest.raises(UsageError, match="holds no finished run"):
+        records.record(tmp_path / "nothing", results)
+
+
+@pytest.mark.parametrize(
+    ("ours", "verdict"),
+    [
+        ([0.9, 0.9, 0.91], "ours is ahead"),
+        ([0.7, 0.7, 0.71], "ours is behind"),
+        ([0.79, 0.81, 0.83], "cannot be told apart"),
+        ([0.99], "not ranked"),
+    ],
+)
+def test_the_headline_follows_the_verdicts(tmp_path, ours, verdict):
+    others = {"yb": [0.3] * 3, "lru": [0.8, 0.8, 0.81], "fnet": [0.5] * 3, "none": [0.1] * 3}
+    line = result_tables.headline(collect_tables(store(tmp_path, yb_causal=ours, **others)))
+    assert verdict in line and "(yb_causal)" in line and "0.803 (lru)" in line
+
+
+def test_a_diagnostic_is_recorded_with_its_scores_at_longer_lengths(tmp_path):
+    sizes = {"length": 8, "train_size": 32, "val_size": 8, "test_size": 256}
+    run = tmp_path / "sweep/parity/none/seed0"
+    train(make_config("parity", "none", steps=2, width=8, depth=1, validations=1, **sizes), run)
+    records.record(tmp_path / "sweep", tmp_path / "results")
+    longest = evaluate(load_run(run), length=128).accuracy
+    shutil.rmtree(tmp_path / "sweep")
+    (table,) = collect_tables(tmp_path / "results")
+    (curve,) = records.length_curves(table.rows[0])
+    assert list(curve.values) == [8, 32, 128] and curve.values[128] == longest
