@@ -79,7 +79,8 @@ def test_every_task_has_a_layout_without_its_data():
 
 def test_a_step_for_a_tpu_takes_its_paths_and_needs_no_data():
     mesh = Mesh(np.array(jax.devices()[:1]), (AXIS,))
-    config = make_config("lra_retrieval", "yb", width=8, depth=1, length=1024, batch_size=4)
+    length = 6 * 37  # A factor for which a CPU prefers the FFT.
+    config = make_config("lra_retrieval", "yb", width=8, depth=1, length=length, batch_size=4)
     plan = estimates.planned(config, mesh)
     assert plan.shape.micro == 4 and " fft(" not in plan.step.as_text()
     assert estimates.row(plan)[3:5] == ["1 x 4", "no"]
