@@ -186,6 +186,13 @@ def test_files_to_predict_need_no_labels(read):
     assert read('label\ttext\n\t"Hi" she said\n', labelled=False) == [('"Hi" she said', None)]
 
 
+def test_only_the_labels_that_differ_in_case_are_named(tmp_path, capsys):
+    rows = [(f"review number {n}", ("no", "No", "yes")[n % 3]) for n in range(30)]
+    (tmp_path / "data.csv").write_text(table(rows))
+    load_dataset(DataConfig(data=str(tmp_path / "data.csv")))
+    assert "separate classes: 'No', 'no'.\n" in capsys.readouterr().err
+
+
 def test_splits_are_seeded_stratified_and_disjoint(tmp_path, capsys):
     rows = [(f"text {n}", "rare" if n % 10 == 0 else "common") for n in range(200)]
     write_files(

@@ -178,9 +178,10 @@ def _label_names(records: Records) -> tuple[str, ...]:
             f"The data has {len(names):,} distinct label(s) ({listing(names)}), and a classifier"
             f" needs from 2 to {MAX_CLASSES:,}. {fix}"
         )
-    if len({name.casefold() for name in names}) < len(names):
+    spellings = collections.Counter(name.casefold() for name in names)
+    if alike := [name for name in names if spellings[name.casefold()] > 1]:
         records.notes.append(
-            f"Labels that differ only in case are separate classes: {listing(names)}."
+            f"Labels that differ only in case are separate classes: {listing(alike)}."
         )
     if lone := [record for record in records if counts[str(record.label)] == 1]:
         records.notes.append(
