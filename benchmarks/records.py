@@ -45,7 +45,7 @@ def record(sweep: Path, results: Path = RESULTS) -> None:
 
 def tables(folder: str) -> list[Table]:
     """The tables of a folder under `benchmarks/results`, in the manual's order of tasks."""
-    return sorted(collect_tables(RESULTS / folder), key=lambda table: TASKS.index(table.title))
+    return sorted(collect_tables(RESULTS / folder), key=lambda t: [*TASKS, t.title].index(t.title))
 
 
 def length_curves(row: Row) -> list[LengthCurve]:

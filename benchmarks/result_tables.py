@@ -1,7 +1,6 @@
 """The manual's tables of accuracy, made from the recorded runs."""
 
 from collections.abc import Sequence
-from statistics import median
 
 from benchmarks import records
 from yb_jax.escaping import markdown_table
@@ -13,14 +12,16 @@ _COLUMNS = ("mixer", "test", "95%", "verdict", "parameters", "chosen", "other")
 
 
 def headline(tables: Sequence[Table]) -> str:
-    """A line for each task: our best mixer against the best baseline, and the verdict."""
+    """A line for each task that has both: our best mixer, the best baseline, and the verdict."""
     lines = []
     for table in tables:
         ours, theirs = (_best(table, own) for own in (True, False))
+        if ours is None or theirs is None:
+            continue
         verdicts = [table.verdicts[table.rows.index(row)] for row in (ours, theirs)]
-        control = next(row for row in table.rows if row.mixer == CONTROL)
+        control = next((f"{r.estimate.mean:.3f}" for r in table.rows if r.mixer == CONTROL), "")
         cells = [f"{row.estimate.mean:.3f} ({row.mixer})" for row in (ours, theirs)]
-        lines.append([_title(table), *cells, f"{control.estimate.mean:.3f}", _outcome(*verdicts)])
+        lines.append([_title(table), *cells, control, _outcome(*verdicts)])
     return markdown_table(["task", "our best", "best baseline", "no mixing", "verdict"], lines)
 
 
@@ -75,9 +76,9 @@ def quoted() -> str:
     return markdown_table(["mixer", *figures], lines)
 
 
-def _best(table: Table, ours: bool) -> Row:
+def _best(table: Table, ours: bool) -> Row | None:
     rows = [r for r in table.rows if r.mixer != CONTROL and r.mixer.startswith("yb") == ours]
-    return max(rows, key=lambda row: table.objective.sign * row.estimate.mean)
+    return max(rows, key=lambda row: table.objective.sign * row.estimate.mean, default=None)
 
 
 def _outcome(ours: str, theirs: str) -> str:
@@ -109,4 +110,4 @@ def _budget(row: Row) -> str:
 def _minutes(row: Row) -> float:
     """Of training alone, at the median rate, which a pause or a busy moment does not move."""
     examples = row.runs[0]["steps"] * row.runs[0]["config"]["batch_size"]
-    return examples / median(run["examples_per_second"] for run in row.runs) / 60
+    return examples / row.summary()["examples_per_second"] / 60

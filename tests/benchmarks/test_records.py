@@ -54,6 +54,15 @@ def test_the_headline_follows_the_verdicts(tmp_path, ours, verdict):
     assert verdict in line and "(yb_causal)" in line and "0.803 (lru)" in line
 
 
+def test_a_sweep_of_any_task_and_mixers_can_be_published(tmp_path, monkeypatch):
+    monkeypatch.setattr(records, "RESULTS", tmp_path)
+    monkeypatch.setattr(records, "TASKS", ("pmnist",))
+    store(tmp_path / "alone", yb=[0.9])
+    store(tmp_path / "uncontrolled", yb=[0.9], lru=[0.8])
+    assert "induction" not in result_tables.headline(records.tables("alone"))
+    assert "0.800 (lru)" in result_tables.headline(records.tables("uncontrolled"))
+
+
 def test_a_diagnostic_is_recorded_with_its_scores_at_longer_lengths(tmp_path):
     sizes = {"length": 8, "train_size": 32, "val_size": 8, "test_size": 256}
     run = tmp_path / "sweep/parity/none/seed0"

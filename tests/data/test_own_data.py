@@ -15,7 +15,7 @@ from tests.helpers import write_files
 from yb_jax.data import DataConfig, load_dataset
 from yb_jax.data.config import ReadOptions
 from yb_jax.data.own import files, read_records
-from yb_jax.errors import UsageError
+from yb_jax.errors import MissingDataError, UsageError
 
 TEXTS = [
     ("café, “good”", "NA"),
@@ -312,7 +312,8 @@ def test_the_advised_command_prepares_array_records_where_we_look(tmp_path, monk
     folder, prepared = tmp_path / "mnist/3.0.1", []
     if found == "tfrecord":
         write_files(folder, {"dataset_info.json": b"{}"})
-    with pytest.raises(UsageError, match="pip install tensorflow ") as error:
+    kind = MissingDataError if found == "nothing" else UsageError
+    with pytest.raises(kind, match="pip install tensorflow ") as error:
         load_dataset(DataConfig(data="tfds:mnist", data_dir=str(tmp_path)))
     shutil.rmtree(folder.parent, ignore_errors=True)
     monkeypatch.setattr(  # Writing the files takes TensorFlow.
