@@ -84,7 +84,9 @@ def _best(table: Table, ours: bool) -> Row | None:
 def _outcome(ours: str, theirs: str) -> str:
     if "unranked" in (ours, theirs):
         return "not ranked"
-    if (ours == "behind") == (theirs == "behind"):
+    if ours == theirs == "behind":  # Only the control can be ahead of both.
+        return "both are behind no mixing"
+    if "behind" not in (ours, theirs):
         return "cannot be told apart"
     return "ours is behind" if ours == "behind" else "ours is ahead"
 

@@ -54,6 +54,11 @@ def test_the_headline_follows_the_verdicts(tmp_path, ours, verdict):
     assert verdict in line and "(yb_causal)" in line and "0.803 (lru)" in line
 
 
+def test_the_headline_says_when_the_control_wins(tmp_path):
+    tables = collect_tables(store(tmp_path, yb=[0.3] * 3, lru=[0.6] * 3, none=[0.9] * 3))
+    assert "both are behind no mixing" in result_tables.headline(tables)
+
+
 def test_a_sweep_of_any_task_and_mixers_can_be_published(tmp_path, monkeypatch):
     monkeypatch.setattr(records, "RESULTS", tmp_path)
     monkeypatch.setattr(records, "TASKS", ("pmnist",))
