@@ -27,7 +27,6 @@ _BLOCKS: dict[str, Callable[[], str]] = {
     "headline": lambda: result_tables.headline(records.tables("quick")),
     "quick": lambda: result_tables.in_full(records.tables("quick")),
     "standard": lambda: result_tables.single_runs(records.tables("standard")),
-    "preliminary": lambda: result_tables.grid(records.tables("preliminary")),
     "paper": result_tables.quoted,
     "guarantees": lambda: _guarantees(),
     "speed_mixers": lambda: page.tables(_speed("mixers")),

@@ -57,14 +57,6 @@ def single_runs(tables: Sequence[Table]) -> str:
     return markdown_table(["task", "mixer", "test accuracy", *header], lines)
 
 
-def grid(tables: Sequence[Table]) -> str:
-    """Mixers against tasks, with the scores alone."""
-    scores = [{row.mixer: row.score_text() for row in table.rows} for table in tables]
-    mixers = dict.fromkeys(mixer for column in scores for mixer in column)
-    lines = [[mixer, *(column.get(mixer, "") for column in scores)] for mixer in mixers]
-    return markdown_table(["mixer", *map(_title, tables)], lines)
-
-
 def quoted() -> str:
     """The paper's figures, as the recipes quote them."""
     figures = {task: load_recipe(task).paper_accuracy for task in records.TASKS}
