@@ -14,11 +14,11 @@ from absl import app, flags
 
 from benchmarks import records, result_tables
 from benchmarks.speed import page
+from yb_jax.comparison.report.plots import new_figure, plot_lengths, plot_tuning, save_figure
 from yb_jax.errors import UsageError
 from yb_jax.escaping import markdown_table
 from yb_jax.files import write_text
 from yb_jax.layers import MIXERS, Guarantee, Mixer, checks, make_mixer
-from yb_jax.training.comparison.plots import new_figure, plot_lengths, plot_tuning, save_figure
 
 ROOT = Path(__file__).parent.parent
 PAGES = ("README.md", "docs/results.md", "docs/speed.md", "docs/mixers.md")

@@ -7,15 +7,15 @@ import dataclasses
 import shutil
 from pathlib import Path
 
+from yb_jax.comparison.report.plots import LengthCurve
+from yb_jax.comparison.report.tables import Row, Table, collect_tables
+from yb_jax.comparison.tuning import TUNING
 from yb_jax.data.source import PER_TOKEN
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json, write_json
 from yb_jax.training import evaluate, load_run
-from yb_jax.training.comparison.plots import LengthCurve
-from yb_jax.training.comparison.tables import Row, Table, collect_tables
-from yb_jax.training.comparison.tuning import TUNING
-from yb_jax.training.results import read_result
-from yb_jax.training.workdir import RESULT
+from yb_jax.training.store.results import read_result
+from yb_jax.training.store.workdir import RESULT
 
 RESULTS = Path(__file__).parent / "results"
 TASKS = (

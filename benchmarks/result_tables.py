@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from benchmarks import records
+from yb_jax.comparison.report import documents
+from yb_jax.comparison.report.tables import CONTROL, Row, Table
 from yb_jax.escaping import markdown_table
-from yb_jax.training.comparison import report
-from yb_jax.training.comparison.tables import CONTROL, Row, Table
-from yb_jax.training.recipes import load_recipe
+from yb_jax.training.settings.recipes import load_recipe
 
 _COLUMNS = ("mixer", "test", "95%", "verdict", "parameters", "chosen", "other")
 
@@ -29,7 +29,7 @@ def in_full(tables: Sequence[Table]) -> str:
     """Each task's table as its report has it, with the time of a run."""
     parts = []
     for table in tables:
-        header, lines = report.cells(table)
+        header, lines = documents.cells(table)
         kept = [index for index, name in enumerate(header) if name.startswith(_COLUMNS)]
         minutes = [f"{_minutes(row):.1f}" for row in table.rows]
         body = [

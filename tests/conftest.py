@@ -12,6 +12,9 @@ import hypothesis
 import jax
 import pytest
 
+from tests.helpers import tiny_config
+from yb_jax.training import train
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
@@ -41,3 +44,11 @@ def loopback_only(monkeypatch):
 
     monkeypatch.setattr(socket, "getaddrinfo", guarded)
     monkeypatch.setenv("no_proxy", "127.0.0.1,localhost")
+
+
+@pytest.fixture(scope="session")
+def finished(tmp_path_factory):
+    """The folder of an undisturbed tiny run. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("finished")
+    train(tiny_config(), folder)
+    return folder

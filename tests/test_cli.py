@@ -13,10 +13,10 @@ import pytest
 from tests.data import releases
 from tests.helpers import ROOT, TINY, as_flags, gap, snapshot, write_files
 from yb_jax.cli import main, verification
+from yb_jax.comparison import coordinator
 from yb_jax.errors import UsageError
 from yb_jax.layers import make_mixer
 from yb_jax.training import evaluate, load_run
-from yb_jax.training.comparison import sweeping
 
 SMALL = as_flags({"width": 8, "depth": 1, "batch_size": 8, "validations": 1})
 OWN_MIXERS = """
@@ -139,7 +139,7 @@ def test_a_sweep_carries_on_past_a_failure_and_skips_finished_runs(tmp_path, cap
 def test_all_lists_the_tasks_that_lack_data_and_a_pair_model_predicts(
     tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setattr(sweeping, "task_names", lambda: ["lra_retrieval", "smnist"])
+    monkeypatch.setattr(coordinator, "task_names", lambda: ["lra_retrieval", "smnist"])
     write_files(tmp_path / "lra", releases.lra())
     flags = ["--mixers=fnet", "--data_dir=lra", "--length=16", "--steps=2", "--workdir=out", *SMALL]
     assert main(["bench", "--task=all", *flags]) == main(["report", "--workdir=out"]) == 0

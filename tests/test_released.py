@@ -11,7 +11,7 @@ import pytest
 from tests.helpers import ROOT
 from yb_jax.cli import main
 from yb_jax.layers import MIXERS
-from yb_jax.training.recipes import task_names
+from yb_jax.training.settings.recipes import task_names
 
 RELEASED = json.loads((ROOT / "tests/fixtures/released.json").read_text())
 

@@ -90,6 +90,11 @@ def files_named(name: str, folder: Path) -> list[Path]:
     return sorted(Path(parent, name) for parent, _, names in os.walk(folder) if name in names)
 
 
+def require_folder_of(file: Path) -> None:
+    if file.is_dir() or not file.parent.is_dir():
+        raise UsageError(f"Cannot write {file}. Give a file's name in a folder that exists.")
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic_write(path) as file:
         file.write(text.encode())

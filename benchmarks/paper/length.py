@@ -9,9 +9,9 @@ import numpy as np
 from benchmarks.paper.claims import Claim, at_least, at_most
 from benchmarks.paper.fitting import TEST_SEED, TEST_SIZE, accuracy, fit
 from benchmarks.paper.tasks import Bits, far_transport, transport
+from yb_jax.comparison.report.plots import log_lengths, new_figure, save_figure
 from yb_jax.layers import YBDirectedMixer, YBLocalMixer, YBMixer
 from yb_jax.models import FlowClassifier
-from yb_jax.training.comparison.plots import log_lengths, new_figure, save_figure
 
 _TRAINED_AT = 16
 _LENGTHS = (16, 24, 32, 48, 64, 256, 1024)

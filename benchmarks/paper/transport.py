@@ -19,9 +19,9 @@ from benchmarks.paper.models import (
 )
 from benchmarks.paper.tasks import transport
 from yb_jax import ops
+from yb_jax.comparison.report.plots import new_figure, save_figure
 from yb_jax.layers import YBBrickwallMixer, YBDenseMixer
 from yb_jax.models import FlowClassifier
-from yb_jax.training.comparison.plots import new_figure, save_figure
 
 _LENGTH = 16
 _TEST = transport(TEST_SIZE, _LENGTH, TEST_SEED)

@@ -1,6 +1,5 @@
 """The library: a mixer as a user imports it, and a step as the command line runs it."""
 
-import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -21,13 +20,13 @@ from yb_jax.training.engine.step import (
     TrainState,
     make_train_step,
 )
-from yb_jax.training.mixers import routed
 from yb_jax.training.objectives import Classification
+from yb_jax.training.settings.mixers import MixerSpec
 
 
 def model(case: cases.Case) -> Any:
     if not case.depth:
-        return MIXERS[case.mixer](**routed(case.mixer, {"causal": bool(case.form)}))
+        return MixerSpec.parse(case.mixer).preferring(causal=bool(case.form)).parts[0]()
     return SequenceClassifier(
         MIXERS[case.mixer],
         cases.CLASSES,
@@ -84,7 +83,7 @@ def build(case: cases.Case, params: Any) -> Callable[[], Any]:
 
 def decoding_rate(mixer: str, context: int, tokens: int = 200) -> float:
     """Tokens a second for one sequence, after a prompt of `context` tokens."""
-    causal = functools.partial(MIXERS[mixer], **routed(mixer, {"causal": True}))
+    (causal,) = MixerSpec.parse(mixer).preferring(causal=True).parts
     language_model = TokenModel(causal, 256, 256, width=64, depth=4)
     variables = jax.jit(language_model.init)(jax.random.key(0, impl="rbg"), np.zeros((1, 1), int))
     stream = sample(language_model, variables, [[1] * context], 2 + tokens)

@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.speed.cases import WITH_BASELINES, Case
 from benchmarks.speed.workers import MODULES
+from yb_jax.comparison.report.plots import log_lengths, new_figure, save_figure
 from yb_jax.escaping import markdown_table
-from yb_jax.training.comparison.plots import log_lengths, new_figure, save_figure
 
 
 def tables(found: dict[str, Any]) -> str:

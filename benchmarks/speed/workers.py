@@ -117,7 +117,7 @@ def matmul_peak(name: str) -> float:
 
 def environment() -> dict[str, Any]:
     from yb_jax.cli import process
-    from yb_jax.training import results
+    from yb_jax.training.store import results
 
     return {**results.devices(), "cores": process.usable_cores(), "versions": results.versions()}
 

@@ -14,18 +14,18 @@ from jax.sharding import Mesh
 
 from yb_jax.cli import flags
 from yb_jax.cli.flags import Flag
+from yb_jax.comparison.plan import plan_cells
 from yb_jax.console import say
 from yb_jax.data.registry import layout_of
 from yb_jax.data.source import CLASSIFICATION
 from yb_jax.errors import UsageError
 from yb_jax.escaping import markdown_table
 from yb_jax.ops.platform import compiling_for
-from yb_jax.training.comparison.plan import plan_cells
-from yb_jax.training.config import FIELDS, Config
 from yb_jax.training.engine import memory
 from yb_jax.training.engine.step import AXIS
-from yb_jax.training.mixers import short_name
-from yb_jax.training.recipes import task_names
+from yb_jax.training.settings.config import FIELDS, Config
+from yb_jax.training.settings.mixers import short_name
+from yb_jax.training.settings.recipes import task_names
 
 CHIP_BYTES = 15.75 * 2**30
 _STEPS = 10_000  # The schedule's length is a constant in the program, and costs nothing.

@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks import records, result_tables
 from tests.helpers import ROOT
+from yb_jax.comparison.report.tables import collect_tables
 from yb_jax.errors import UsageError
 from yb_jax.training import evaluate, load_run, make_config, train
-from yb_jax.training.comparison.tables import collect_tables
 
 RESULT = json.loads(next((ROOT / "tests/fixtures/format_2").rglob("result.json")).read_text())
 

@@ -9,7 +9,7 @@ from yb_jax.errors import UsageError
 from yb_jax.layers import NoMixer, YBMixer
 from yb_jax.models import Block, FlowClassifier, SequenceClassifier, TokenModel
 from yb_jax.training import make_config
-from yb_jax.training.model import build_model
+from yb_jax.training.settings.model import build_model
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 from tests.helpers import gap, normal, tree_gap
 from yb_jax import ops
-from yb_jax.ops import modes, pointwise, recurrence, softmax_attention, sweeps
+from yb_jax.ops import modes, pointwise, recurrence, softmax_attention, staircase
 from yb_jax.ops.platform import compiling_for
 
 
@@ -75,7 +75,7 @@ def test_chunked_sweep():
         return lambda x, state, angles: function(x, state, ops.Sweeps(*angles))
 
     args = normal(2, 139, 3), normal(2, 4, 3, seed=1), 0.5 * normal(2, 2, 3, seed=2)
-    fast, plain = (with_derivatives(run(f), *args) for f in (ops.sweep, sweeps.sweep_reference))
+    fast, plain = (with_derivatives(run(f), *args) for f in (ops.sweep, staircase.sweep_reference))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=2e-3, atol=2e-3), fast, plain)
 
 

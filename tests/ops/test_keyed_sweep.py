@@ -8,7 +8,7 @@ from tests.helpers import gap, normal, tree_gap
 from tests.layers import oracles
 from yb_jax import ops
 from yb_jax.errors import UsageError
-from yb_jax.ops import keyed_sweeps, matrix_memory
+from yb_jax.ops import keyed_sweeps, memory
 from yb_jax.ops.platform import compiling_for
 
 LENGTH, SIZE = 251, 9  # Several chunks on every platform, and no multiple of a chunk.
@@ -94,7 +94,7 @@ def test_memory_is_linear_in_the_length_and_below_a_state_a_token():
 def test_chunks_with_decay_and_shared_keys_equal_the_loop(platform, delta):
     key, query = normal(1, 37, 5) / 3, normal(1, 37, 5, seed=1)
     decay, rate = -(normal(2, 37, 1, seed=2) ** 4), abs(normal(2, 37, 1, seed=3)).clip(0, 2)
-    arguments = matrix_memory.Writes(key, normal(2, 37, 3), query, decay, rate if delta else None)
+    arguments = memory.Writes(key, normal(2, 37, 3), query, decay, rate if delta else None)
 
     def derivatives(function):
         def loss(writes, state):
@@ -104,8 +104,8 @@ def test_chunks_with_decay_and_shared_keys_equal_the_loop(platform, delta):
         return jax.jit(lambda *a: jax.jvp(jax.value_and_grad(loss, (0, 1)), a, a))(*both)
 
     with compiling_for(platform):
-        fast = derivatives(functools.partial(matrix_memory.remember_in_chunks, chunk=16))
-    assert tree_gap(fast, derivatives(matrix_memory.remember_reference)) < 2e-3
+        fast = derivatives(functools.partial(memory.in_chunks, chunk=16))
+    assert tree_gap(fast, derivatives(memory.token_by_token)) < 2e-3
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from tests.helpers import ROOT, TINY, tiny_config
 from yb_jax.errors import UsageError
 from yb_jax.layers import param_groups
 from yb_jax.training import load_run, make_config, sweep
-from yb_jax.training.mixers import parts_of, short_name
+from yb_jax.training.settings.mixers import short_name, sources_of
 
 
 def test_a_hybrid_alternates_takes_options_tunes_and_reports(tmp_path):
@@ -34,7 +34,7 @@ def test_an_option_goes_to_every_part_that_has_it_unless_one_is_named():
 
 def test_a_plus_in_a_path_is_no_hybrid():
     own = f"{ROOT}/examples/own_mixer.py:ShortConvolution"
-    assert parts_of(f"yb+{own}+lru") == ["yb", own, "lru"]
+    assert sources_of(f"yb+{own}+lru") == ["yb", own, "lru"]
     assert short_name("/c++/mine.py:Mine") == "Mine"
 
 

@@ -17,8 +17,9 @@ from yb_jax.cli import main
 from yb_jax.data import load_dataset
 from yb_jax.errors import UsageError
 from yb_jax.layers import S4DLinMixer
-from yb_jax.training import evaluate, generation, load_run, make_config, sweep, train
-from yb_jax.training.causality import looks_ahead
+from yb_jax.training import evaluate, load_run, make_config, sweep, train
+from yb_jax.training.settings.causality import looks_ahead
+from yb_jax.training.trained import generation
 
 LINE = "a cat sat on a mat, a rat ran at a café. "  # The last byte alone is no guide.
 

@@ -15,8 +15,8 @@ from yb_jax.training import make_config, train
 from yb_jax.training.engine import loop, memory
 from yb_jax.training.engine.batches import batch_shape
 from yb_jax.training.engine.step import AXIS
-from yb_jax.training.recipes import task_names
-from yb_jax.training.workdir import read_variables
+from yb_jax.training.settings.recipes import task_names
+from yb_jax.training.store.workdir import read_variables
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from tests.data import releases
 from tests.helpers import gap, tiny_config, tree_gap, write_files
 from yb_jax.training import evaluate, load_run, make_config, train
-from yb_jax.training.workdir import read_variables
+from yb_jax.training.store.workdir import read_variables
 
 PUBLISHED = {
     "lra_listops": (8, 128, "batch", True, 0.0, 0.01, 50, 40, 0.05),

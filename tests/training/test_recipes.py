@@ -5,8 +5,8 @@ from tests.helpers import normal
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS
 from yb_jax.training import make_config
-from yb_jax.training.causality import causal_mixers
-from yb_jax.training.recipes import task_names
+from yb_jax.training.settings.causality import causal_mixers
+from yb_jax.training.settings.recipes import task_names
 
 MAY_DIFFER = {"mixer", "options", "learning_rate", "filter_factor", "max_pole_rate"}
 

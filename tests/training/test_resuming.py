@@ -9,7 +9,7 @@ import pytest
 from tests.helpers import ROOT
 from yb_jax.errors import UsageError
 from yb_jax.training import evaluate, load_run, make_config, sweep, train, write_report
-from yb_jax.training.resuming import resumed
+from yb_jax.training.store.resuming import resumed
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ import pytest
 from tests.helpers import ROOT, snapshot, tiny_config, tree_gap
 from yb_jax.errors import RunError, UsageError
 from yb_jax.training import evaluate, load_run, make_config, train, write_report
-from yb_jax.training import workdir as folder
 from yb_jax.training.engine import checkpoints, loop
 from yb_jax.training.engine.interrupts import Interrupted
 from yb_jax.training.engine.metrics import read_metrics
 from yb_jax.training.engine.scoring import Scorer
+from yb_jax.training.store import workdir as folder
 
 
 def assert_same_run(a, b):

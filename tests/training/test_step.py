@@ -18,9 +18,9 @@ from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import batch_shape, to_devices, training_batch
 from yb_jax.training.engine.scoring import Scorer
 from yb_jax.training.engine.step import AXIS, Batch, TrainState, make_train_step
-from yb_jax.training.model import build_model
 from yb_jax.training.objectives import Classification, PerToken
 from yb_jax.training.objectives.base import Score
+from yb_jax.training.settings.model import build_model
 
 
 def mesh_of(count):

@@ -1,7 +1,7 @@
 """What `yb-jax list` prints."""
 
 from yb_jax.layers.registry import MIXERS, option_defaults
-from yb_jax.training.recipes import load_recipe, task_names
+from yb_jax.training.settings.recipes import load_recipe, task_names
 
 
 def describe() -> str:

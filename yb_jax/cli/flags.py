@@ -10,7 +10,7 @@ from typing import Any
 from absl import flags
 
 from yb_jax.errors import UsageError
-from yb_jax.training.config import FIELDS, unknown_name
+from yb_jax.training.settings.config import FIELDS, unknown_name
 
 _DEFINERS: dict[type, Any] = {
     bool: flags.DEFINE_bool,

@@ -16,17 +16,18 @@ import yb_jax
 from yb_jax import training
 from yb_jax.cli import catalog, flags, process, verification
 from yb_jax.cli.flags import Flag
+from yb_jax.comparison.lengths import evaluate_lengths
+from yb_jax.comparison.plan import DEFAULT_MIXERS
+from yb_jax.comparison.report import classes
 from yb_jax.console import printable, say
 from yb_jax.data import DataConfig, load_dataset, summary
 from yb_jax.data.config import ReadOptions
 from yb_jax.errors import RunError, UsageError, require_choice
-from yb_jax.training import evaluation
-from yb_jax.training.comparison import classes
-from yb_jax.training.comparison.plan import DEFAULT_MIXERS
-from yb_jax.training.config import FIELDS
 from yb_jax.training.engine import hosts
-from yb_jax.training.generation import showable
-from yb_jax.training.workdir import runs_under
+from yb_jax.training.settings.config import FIELDS
+from yb_jax.training.store.workdir import runs_under
+from yb_jax.training.trained import evaluation
+from yb_jax.training.trained.generation import showable
 
 Given = dict[str, Any]
 
@@ -79,7 +80,7 @@ def _eval(given: Given) -> int:
     if "lengths" in given:
         lengths = flags.integers(given.pop("lengths"), "lengths")
         plot = Path(given.pop("plot", Path(folders[0], "lengths.png"))).expanduser()
-        scores = evaluation.evaluate_lengths(runs, lengths, plot, **given)
+        scores = evaluate_lengths(runs, lengths, plot, **given)
     elif "plot" in given:
         raise UsageError("--plot draws accuracy against length. Give --lengths too.")
     else:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from yb_jax.layers.base import masked
 from yb_jax.layers.selective import Memory, SelectiveMixer, join_heads, split_heads
 from yb_jax.ops.arrays import Mask, Tokens
-from yb_jax.ops.matrix_memory import Writes, remember
+from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.pointwise import rms_normalize, unit_length
 
 
@@ -49,7 +49,7 @@ class GatedDeltaNetMixer(SelectiveMixer):
             split_heads(log_decay, heads),
             split_heads(self.oriented(beta, heads), heads),
         )
-        read, memory = remember(writes, state.memory)
+        read, memory = write_and_read(writes, state.memory)
         scale = self.weight("scale", nn.initializers.ones, (2 * size,), "no_decay")
         read = self.oriented(join_heads(rms_normalize(read, scale)), heads)
         gated = read * nn.silu(self.project("gate", x, read.shape[-1]))

@@ -13,7 +13,7 @@ from yb_jax.layers.poles import positive
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
 from yb_jax.ops.convolution import Filter, make_filter
-from yb_jax.ops.cpu import linear
+from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.modes import powers
 from yb_jax.ops.platform import target
 from yb_jax.ops.recurrence import as_complex, as_pairs, pole_recurrence, state_after
@@ -140,4 +140,4 @@ class LRUMixer(StreamingMixer):
 
 
 def _project(x: Tokens, matrix: jax.Array | None) -> Tokens:
-    return x if matrix is None else linear(x, matrix.astype(x.dtype))
+    return x if matrix is None else flat_dot(x, matrix.astype(x.dtype))

@@ -8,7 +8,7 @@ from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers import initializers
 from yb_jax.layers.selective import Memory, SelectiveMixer, join_heads, split_heads
 from yb_jax.ops.arrays import Mask, Tokens, align
-from yb_jax.ops.matrix_memory import Writes, remember
+from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.pointwise import rms_normalize
 
 
@@ -52,7 +52,7 @@ class Mamba2Mixer(SelectiveMixer):
         step, log_decay = map(by_head, self.step_sizes(x, mask, heads, rates=(1, 16)))
         value = split_heads(value, heads // directions)
         writes = Writes(key[..., None, :, :], step * value, query[..., None, :, :], log_decay)
-        read, memory = remember(writes, state.memory)
+        read, memory = write_and_read(writes, state.memory)
         skip = self.weight("skip", nn.initializers.ones, (heads,), "no_decay")
         read += align(skip.reshape(directions, -1, 1, 1), read) * value
         read = self.oriented(join_heads(join_heads(read)), directions)

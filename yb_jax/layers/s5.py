@@ -12,7 +12,7 @@ from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers.poles import learned_poles
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
-from yb_jax.ops.cpu import linear
+from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.recurrence import (
     as_complex,
     as_pairs,
@@ -72,13 +72,13 @@ class S5Mixer(StreamingMixer):
         )
         skip = self.weight("skip", nn.initializers.normal(1.0), (channels,), "no_decay")
 
-        drive = widen(linear(x, as_pairs(into * poles.input_gain.T).astype(x.dtype)))
+        drive = widen(flat_dot(x, as_pairs(into * poles.input_gain.T).astype(x.dtype)))
         pole = jnp.exp(poles.log_pole[:, 0])
         h = pole_recurrence(pole, drive, state)
-        y = linear(h.astype(x.dtype), out_of[0].T.astype(x.dtype)) + align(skip, x) * x
+        y = flat_dot(h.astype(x.dtype), out_of[0].T.astype(x.dtype)) + align(skip, x) * x
         if not self.causal:
             ahead = jnp.flip(pole_recurrence(pole, jnp.flip(drive, -2), state), -2)
-            y += linear(ahead.astype(x.dtype), out_of[1].T.astype(x.dtype))
+            y += flat_dot(ahead.astype(x.dtype), out_of[1].T.astype(x.dtype))
         return y, state_after(real_count(x, mask), h, state)
 
     @nn.nowrap

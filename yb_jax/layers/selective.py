@@ -13,7 +13,7 @@ from yb_jax.layers.initializers import Initializer
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
 from yb_jax.ops.convolution import short_convolution
-from yb_jax.ops.cpu import linear
+from yb_jax.ops.cpu import flat_dot
 
 TAPS = 4
 
@@ -42,7 +42,7 @@ class SelectiveMixer(StreamingMixer):
     ) -> Tokens:
         """A linear map without a bias, computed in the dtype of `x`."""
         matrix = self.weight(name, init, (x.shape[-1], features), "weight")
-        return widen(linear(x, matrix.astype(x.dtype)))
+        return widen(flat_dot(x, matrix.astype(x.dtype)))
 
     @nn.nowrap
     def bias(self, name: str, x: Tokens, init: Initializer = nn.initializers.zeros) -> Tokens:

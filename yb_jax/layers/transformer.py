@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, by_example, real_count, take_tokens
-from yb_jax.ops.cpu import linear
+from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.softmax_attention import attention, rotary
 
 
@@ -86,7 +86,11 @@ class TransformerMixer(StreamingMixer):
 
         def project(name: str, h: Tokens) -> Tokens:
             return nn.Dense(
-                channels, dtype=x.dtype, param_dtype=self.param_dtype, dot_general=linear, name=name
+                channels,
+                dtype=x.dtype,
+                param_dtype=self.param_dtype,
+                dot_general=flat_dot,
+                name=name,
             )(h)
 
         query, key, value = (

@@ -11,7 +11,7 @@ from yb_jax.layers import initializers
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens
-from yb_jax.ops.sweeps import CHUNK, Sweeps, chunk_monodromy, sweep, sweep_reference
+from yb_jax.ops.staircase import CHUNK, Sweeps, chunk_monodromy, sweep, sweep_reference
 
 
 class YBCausalMixer(StreamingMixer):

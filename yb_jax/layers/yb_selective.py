@@ -11,7 +11,7 @@ from yb_jax.layers.base import masked
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.selective import Memory, SelectiveMixer, join_heads, split_heads
 from yb_jax.ops.arrays import Mask, Tokens, widen
-from yb_jax.ops.cpu import linear
+from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.keyed_sweeps import sweep_by_angle
 from yb_jax.ops.pointwise import unit_length
 
@@ -95,6 +95,6 @@ class YBSelectiveMixer(SelectiveMixer):
         # Each half of the heads, and so each direction, gets short keys and long ones.
         start = np.log(np.concatenate([spread[::2], spread[1::2]]) + self.threshold)
         weights = self.weight("gate", nn.initializers.normal(0.2), (channels, heads), "no_decay")
-        log = self.bias("gate_bias", linear(widen(x), _GATE * weights), initializers.fixed(start))
+        log = self.bias("gate_bias", flat_dot(widen(x), _GATE * weights), initializers.fixed(start))
         magnitude = nn.relu(jnp.exp(jnp.minimum(log, _LARGEST_LOG)) - self.threshold)
         return nn.silu(key), masked(magnitude, mask), recent

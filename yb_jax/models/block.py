@@ -11,9 +11,9 @@ from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import checked_mask
 from yb_jax.models.norms import apply_norm
 from yb_jax.ops.arrays import Mask, Tokens, align
-from yb_jax.ops.cpu import linear
+from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.pointwise import dropout, fold_seeds
-from yb_jax.ops.tpu import stored
+from yb_jax.ops.tpu import materialized
 
 GATES = ("none", "gain", "silu", "glu", "half_glu", "half_glu_raw")
 
@@ -92,16 +92,16 @@ class Block(nn.Module):
             return dropout(h, fold_seeds(seeds, site), self.dropout, self.tie_dropout)
 
         def dense(features: int, name: str, h: Tokens) -> Tokens:
-            return nn.Dense(features, dtype=x.dtype, dot_general=linear, name=name)(h)
+            return nn.Dense(features, dtype=x.dtype, dot_general=flat_dot, name=name)(h)
 
         def norm(name: str, h: Tokens, wanted: bool) -> Tokens:
             real = checked_mask(h, mask) if self.norm == "batch" else None
             return apply_norm(self.norm, name, h, real, self.axis_name) if wanted else h
 
-        x = stored(x)
+        x = materialized(x)
         h, mixer = norm("mixer_norm", x, not self.post_norm), self.mixer(name="mixer")
         if advance is None:
-            y = stored(mixer(stored(h), mask=mask))
+            y = materialized(mixer(materialized(h), mask=mask))
         else:
             y, state = advance(_streaming(mixer), h)
         if self.gate == "gain":
@@ -113,7 +113,7 @@ class Block(nn.Module):
         elif self.gate != "none":
             g = drop(nn.gelu(y), 3)
             y = (g if self.gate == "half_glu" else y) * nn.sigmoid(dense(width, "gate", g))
-        x = norm("mixer_norm", stored(x + drop(y.astype(x.dtype), 0)), self.post_norm)
+        x = norm("mixer_norm", materialized(x + drop(y.astype(x.dtype), 0)), self.post_norm)
 
         if self.mlp_ratio:
             h = dense(self.mlp_ratio * width, "mlp_in", norm("mlp_norm", x, not self.post_norm))

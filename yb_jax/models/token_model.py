@@ -11,7 +11,7 @@ from yb_jax.errors import UsageError
 from yb_jax.models.block import Block
 from yb_jax.models.scaffold import Scaffold
 from yb_jax.ops.arrays import Mask, Tokens
-from yb_jax.ops.cpu import linear
+from yb_jax.ops.cpu import flat_dot
 
 State = tuple[Any, ...]  # One mixer's state for each block.
 
@@ -86,7 +86,7 @@ class TokenModel(Scaffold):
     @nn.compact
     def _logits(self, encode: Callable[[], tuple[Tokens, State]]) -> tuple[jax.Array, State]:
         features, state = encode()
-        return nn.Dense(self.num_classes, dot_general=linear, name="head")(features), state
+        return nn.Dense(self.num_classes, dot_general=flat_dot, name="head")(features), state
 
     @nn.nowrap
     def _require_no_positions(self) -> None:

@@ -40,7 +40,7 @@ from yb_jax.ops.parameterizations import (
 )
 from yb_jax.ops.precision import double_precision
 from yb_jax.ops.softmax_attention import attention, rotary
-from yb_jax.ops.sweeps import Sweeps, sweep
+from yb_jax.ops.staircase import Sweeps, sweep
 
 __all__ = [
     "DenseGenerator",

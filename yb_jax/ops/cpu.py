@@ -16,7 +16,7 @@ _SMALL_BATCH = 16
 _ONE_CPU = Target("cpu", one_device=True)
 
 
-def linear(x: jax.Array, matrix: jax.Array, *_: Any, **options: Any) -> jax.Array:
+def flat_dot(x: jax.Array, matrix: jax.Array, *_: Any, **options: Any) -> jax.Array:
     """`x @ matrix`. It also serves as the `dot_general` of `nn.Dense`.
 
     With several batch axes, XLA's CPU gradient for the matrix takes twice as long as with one.

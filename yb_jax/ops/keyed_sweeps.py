@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
-from yb_jax.ops.matrix_memory import Writes, remember, remember_reference
+from yb_jax.ops.memory import Writes, token_by_token, write_and_read
 
 Swept = tuple[jax.Array, jax.Array]
 
@@ -31,14 +31,14 @@ def keyed_sweep(key: jax.Array, value: jax.Array, state: jax.Array | None = None
     Returns:
         The outputs, like `value`, and the final state, in at least float32.
     """
-    return _swept(remember, key, value, state)
+    return _swept(write_and_read, key, value, state)
 
 
 def keyed_sweep_reference(
     key: jax.Array, value: jax.Array, state: jax.Array | None = None
 ) -> Swept:
     """`keyed_sweep`, token by token."""
-    return _swept(remember_reference, key, value, state)
+    return _swept(token_by_token, key, value, state)
 
 
 def sweep_by_angle(
@@ -46,7 +46,7 @@ def sweep_by_angle(
     cosine: jax.Array,
     value: jax.Array,
     state: jax.Array,
-    run: Callable[[Writes, jax.Array], Swept] = remember,
+    run: Callable[[Writes, jax.Array], Swept] = write_and_read,
 ) -> Swept:
     """The sweep from the half angle: `sine = k cosine` and `cosine = (1 + |k|^2)^-1/2`.
 

@@ -5,7 +5,7 @@ import jax
 from yb_jax.ops.platform import target
 
 
-def stored(x: jax.Array) -> jax.Array:
+def materialized(x: jax.Array) -> jax.Array:
     """`x`, which is then written to memory once, as is its gradient.
 
     Left alone, the compiler rebuilds the residual stream from all of its terms wherever it is read,

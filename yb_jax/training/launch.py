@@ -9,15 +9,15 @@ from yb_jax.console import muted, remark
 from yb_jax.data import load_dataset, summary
 from yb_jax.errors import RunError
 from yb_jax.files import write_json
-from yb_jax.training import workdir as folder
-from yb_jax.training.causality import require_causal
-from yb_jax.training.config import Config
 from yb_jax.training.engine import hosts, memory
 from yb_jax.training.engine.checkpoints import NO_SPACE
 from yb_jax.training.engine.interrupts import StopRequest
 from yb_jax.training.engine.loop import Trainer
-from yb_jax.training.results import Result, make_result, read_result
-from yb_jax.training.resuming import resumed
+from yb_jax.training.settings.causality import require_causal
+from yb_jax.training.settings.config import Config
+from yb_jax.training.store import workdir as folder
+from yb_jax.training.store.results import Result, make_result, read_result
+from yb_jax.training.store.resuming import resumed
 
 
 def train(config: Config, workdir: str | os.PathLike[str]) -> Result:

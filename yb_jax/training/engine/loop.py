@@ -14,7 +14,6 @@ from yb_jax.console import Progress, say
 from yb_jax.data import Dataset
 from yb_jax.errors import DivergedError
 from yb_jax.models.norms import STATISTICS
-from yb_jax.training.config import Config
 from yb_jax.training.engine import hosts, memory
 from yb_jax.training.engine.batches import prefetched, training_batch
 from yb_jax.training.engine.checkpoints import Checkpoints, History
@@ -28,11 +27,11 @@ from yb_jax.training.engine.step import (
     initial_state,
     model_variables,
 )
-from yb_jax.training.mixers import short_name
-from yb_jax.training.model import build_model
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.objectives.base import Score
-from yb_jax.training.workdir import CHECKPOINTS
+from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.model import build_model
+from yb_jax.training.store.workdir import CHECKPOINTS
 
 # The host waits for the devices about this often, to log and to answer signals.
 _WINDOW_SECONDS = 1.0
@@ -118,7 +117,7 @@ class Trainer:
             ),
             range(history.step, self.steps),
         )
-        title = f"{config.task} {short_name(config.mixer)}"
+        title = f"{config.task} {config.spec.name}"
         window, warm, saved_at = 1, False, time.monotonic()
         with Progress(title, self.steps, "step", history.step) as progress:
             for target in (s for s in self._validation_steps() if s > history.validated):

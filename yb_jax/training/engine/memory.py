@@ -13,14 +13,14 @@ from jax.sharding import Mesh
 
 from yb_jax.data.source import Layout
 from yb_jax.errors import RunError
-from yb_jax.training.config import Config
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import BatchShape
 from yb_jax.training.engine.optimizer import optimizer_for
 from yb_jax.training.engine.scoring import shape_for
 from yb_jax.training.engine.step import abstract_inputs, make_train_step
-from yb_jax.training.model import build_model
 from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.model import build_model
 
 ADVICE = (
     "Lower --micro_batch, set --remat, use --dtype=bfloat16, or lower --length, --width or"

@@ -5,7 +5,7 @@ from typing import Any
 import optax
 
 from yb_jax.layers.groups import param_groups
-from yb_jax.training.config import Config
+from yb_jax.training.settings.config import Config
 
 
 def make_optimizer(

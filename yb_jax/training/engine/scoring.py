@@ -12,12 +12,11 @@ from jax.sharding import Mesh
 from yb_jax.data.dataset import Examples
 from yb_jax.data.source import Layout
 from yb_jax.models.block import unbound
-from yb_jax.training.config import Config
 from yb_jax.training.engine.batches import BatchShape, batch_shape, prefetched, to_devices
 from yb_jax.training.engine.hosts import replicate
 from yb_jax.training.engine.step import make_logits_step, make_scoring_step
-from yb_jax.training.model import mixers_of
 from yb_jax.training.objectives.base import Objective, Totals
+from yb_jax.training.settings.config import Config
 
 
 def shape_for(config: Config, layout: Layout, mesh: Mesh) -> BatchShape:
@@ -29,7 +28,7 @@ def shape_for(config: Config, layout: Layout, mesh: Mesh) -> BatchShape:
         config.width,
         config.micro_batch,
         config.norm == "batch",
-        any(getattr(unbound(mixer), "scans", False) for mixer in mixers_of(config)),
+        any(getattr(unbound(mixer), "scans", False) for mixer in config.spec.parts),
     )
 
 

@@ -1,7 +1,6 @@
 """A finished run on files and at other lengths: `yb-jax eval` and `yb-jax predict`."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +15,11 @@ from yb_jax.data.own.names import listing
 from yb_jax.data.own.records import Record
 from yb_jax.data.own.request import Columns
 from yb_jax.data.source import LANGUAGE, PER_TOKEN, pack
-from yb_jax.errors import UsageError, require_positive
+from yb_jax.errors import UsageError
 from yb_jax.escaping import csv_text
-from yb_jax.files import write_text
-from yb_jax.training.comparison.plots import LengthCurve, plot_lengths
-from yb_jax.training.mixers import short_name
+from yb_jax.files import require_folder_of, write_text
 from yb_jax.training.objectives.base import Score
-from yb_jax.training.run import Run
+from yb_jax.training.trained.loading import Run
 
 
 def evaluate(
@@ -65,35 +62,6 @@ def evaluate(
     return run.score(examples)
 
 
-def evaluate_lengths(
-    runs: Mapping[str, Run], lengths: Sequence[int], plot: Path, **options: Any
-) -> dict[str, dict[int, Score]]:
-    """`evaluate` for each run at each length, with one plot: a panel a task, a line a mixer."""
-    require_positive(length=min(lengths))
-    _require_folder(plot)
-    scores: dict[str, dict[int, Score]] = {}
-    curves = []
-    for name, run in runs.items():
-        scores[name] = {length: evaluate(run, length=length, **options) for length in lengths}
-        metric, config = run.objective.metric, run.config
-        values = {n: run.objective.figures(score)[metric] for n, score in scores[name].items()}
-        twins = [n for n, r in runs.items() if _but_seed(r) == _but_seed(run)]
-        others = sum(
-            (r.config.task, r.config.mixer) == (config.task, config.mixer) for r in runs.values()
-        )
-        label = short_name(config.mixer) + (f" ({twins[0]})" if others > len(twins) else "")
-        curves.append(
-            LengthCurve(config.task, metric, label, run.preprocessing.layout.length, values)
-        )
-    plot_lengths(curves, plot)
-    say(f"The plot is in {plot}")
-    return scores
-
-
-def _but_seed(run: Run) -> dict[str, Any]:
-    return run.config.identity() | {"seed": 0}
-
-
 def predict_file(
     run: Run, data: str, output: str = "", data_dir: str = "", **read_options: Any
 ) -> None:
@@ -101,7 +69,7 @@ def predict_file(
     run.require_classifier()
     target = Path(output).expanduser()
     if output:
-        _require_folder(target)
+        require_folder_of(target)
         if target.exists() and Path(data).exists() and target.samefile(data):
             raise UsageError(f"{output} is the input. Give --output another path.")
     records, id_names = _read(run, data, False, data_dir, read_options)
@@ -132,11 +100,6 @@ def _windows(run: Run, path: Path, encoding: str) -> Examples:
     windows = running_text.windows(streams.get("test", streams["train"]), layout.length)
     rows, lengths = map(np.array, zip(*(pack((w,), layout) for w in windows), strict=True))
     return Examples(run.preprocessing, rows, lengths, np.zeros(0), np.arange(len(rows)))
-
-
-def _require_folder(file: Path) -> None:
-    if file.is_dir() or not file.parent.is_dir():
-        raise UsageError(f"Cannot write {file}. Give a file's name in a folder that exists.")
 
 
 def _read(

@@ -1,11 +1,4 @@
-"""A matrix that tokens write to under their keys: the keyed sweep, the delta rule and Mamba-2.
-
-For each token, with key `k`, value `v`, query `q`, log decay `g` and rate `b`:
-
-    S = exp(g) S        u = b (v - S^T k)        S = S + k u^T        output = S^T q
-
-Without a rate, `u = v`. Without a query, the output is `u`.
-"""
+"""The matrix memory as matmuls within chunks of tokens, which is what an accelerator wants."""
 
 from typing import Any, NamedTuple
 
@@ -14,52 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.ops.arrays import align, matmul
+from yb_jax.ops.memory.reference import Writes
 from yb_jax.ops.platform import target
 from yb_jax.ops.triangular import solve_unit_lower, unit_lower_inverse
 
 
-class Writes(NamedTuple):
-    """What each token brings, as `(..., length, size)`. The last two have a size of one.
-
-    All have one rank, and broadcast against the value, so that heads can share keys and queries.
-    """
-
-    key: jax.Array
-    value: jax.Array
-    query: jax.Array | None = None
-    log_decay: jax.Array | None = None
-    rate: jax.Array | None = None
-
-
-def remember(writes: Writes, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The outputs and the final state, from `state` of shape `(..., key_size, value_size)`."""
-    length, (key_size, value_size) = writes.value.shape[-2], state.shape[-2:]
-    state = state.astype(jnp.result_type(state, *jax.tree.leaves(writes)))
-    chunk = target().memory_chunk(key_size, value_size, solves=writes.rate is not None)
-    if 1 in (chunk, length):
-        return remember_reference(writes, state)
-    return remember_in_chunks(writes, state, chunk)
-
-
-def remember_reference(writes: Writes, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`remember`, token by token."""
-
-    def advance(memory: jax.Array, token: Writes) -> tuple[jax.Array, jax.Array]:
-        if token.log_decay is not None:
-            memory *= jnp.exp(token.log_decay)[..., None]
-        written = token.value
-        if token.rate is not None:
-            written = token.rate * (written - (token.key[..., None] * memory).sum(-2))
-        memory += token.key[..., None] * written[..., None, :]
-        return memory, written if token.query is None else (token.query[..., None] * memory).sum(-2)
-
-    tokens = jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), writes)
-    state, outputs = jax.lax.scan(advance, state, tokens)
-    return jnp.moveaxis(outputs, 0, -2), state
-
-
-def remember_in_chunks(writes: Writes, state: jax.Array, chunk: int) -> tuple[jax.Array, jax.Array]:
-    """`remember` as matmuls within chunks of at most `chunk` tokens, and a scan between them.
+def in_chunks(writes: Writes, state: jax.Array, chunk: int) -> tuple[jax.Array, jax.Array]:
+    """`write_and_read` as matmuls within chunks of at most `chunk` tokens, and a scan between them.
 
     The backward pass keeps one state for each chunk, so memory is linear in the length.
     """

@@ -16,16 +16,16 @@ from yb_jax.data.dataset import Examples
 from yb_jax.data.source import CLASSIFICATION, LANGUAGE
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.models.norms import STATISTICS
-from yb_jax.training.config import Config
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.scoring import Scorer, shape_for
 from yb_jax.training.engine.step import model_variables
-from yb_jax.training.generation import continuations
-from yb_jax.training.mixers import resolve_mixer
-from yb_jax.training.model import build_model
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.objectives.base import Objective, Score
-from yb_jax.training.workdir import read_info, read_variables
+from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.mixers import MixerSpec
+from yb_jax.training.settings.model import build_model
+from yb_jax.training.store.workdir import read_info, read_variables
+from yb_jax.training.trained.generation import continuations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,7 +139,7 @@ def load_run(workdir: str | os.PathLike[str], mixer: str = "") -> Run:
     folder = Path(workdir).expanduser()
     info = read_info(folder)
     config = dataclasses.replace(
-        info.config, mixer=resolve_mixer(mixer or info.config.mixer), micro_batch=0
+        info.config, mixer=str(MixerSpec.parse(mixer or info.config.mixer)), micro_batch=0
     )
     model = build_model(config, info.preprocessing.layout)
     variables = read_variables(folder)

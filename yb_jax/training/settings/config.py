@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import json
 import math
 import os
@@ -13,6 +14,7 @@ from yb_jax.models.block import GATES
 from yb_jax.models.classifier import POOLS
 from yb_jax.models.norms import NORMS
 from yb_jax.models.scaffold import POSITIONS
+from yb_jax.training.settings.mixers import MixerSpec
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +77,15 @@ class Config(DataConfig):
         for name, limit in (("dropout", 1), ("warmup", 1), ("label_smoothing", 1), ("seed", 2**31)):
             if getattr(self, name) >= limit:
                 raise UsageError(f"{name} must be below {limit}, not {getattr(self, name)}.")
+
+    @functools.cached_property
+    def spec(self) -> MixerSpec:
+        """`mixer` and `options` as one value. This imports a mixer of the user's own."""
+        return MixerSpec.parse(self.mixer).with_options(self.options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process imports the mixer for itself."""
+        return {name: value for name, value in vars(self).items() if name != "spec"}
 
     def identity(self) -> dict[str, Any]:
         """The fields that decide the result, as JSON would return them."""

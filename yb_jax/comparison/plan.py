@@ -8,26 +8,20 @@ from typing import Any
 
 import jax
 
+from yb_jax.comparison import tuning
+from yb_jax.comparison.tuning import Trial, Tuning
 from yb_jax.console import muted, say
 from yb_jax.data import load_dataset
 from yb_jax.data.registry import provider
 from yb_jax.errors import MissingDataError, UsageError
-from yb_jax.training.causality import SeesFutureError
-from yb_jax.training.comparison import tuning
-from yb_jax.training.comparison.tuning import Trial, Tuning
-from yb_jax.training.config import OPTION, Config
-from yb_jax.training.mixers import (
-    mixer_factories,
-    require_options,
-    resolve_mixer,
-    routed,
-    short_name,
-)
-from yb_jax.training.model import build_model
 from yb_jax.training.objectives import OBJECTIVES
-from yb_jax.training.recipes import Recipe, layers, load_recipe, make_config
-from yb_jax.training.resuming import adopted, drifted
-from yb_jax.training.workdir import RUN, read_info
+from yb_jax.training.settings.causality import SeesFutureError
+from yb_jax.training.settings.config import OPTION, Config
+from yb_jax.training.settings.mixers import MixerSpec, require_options, short_name
+from yb_jax.training.settings.model import build_model
+from yb_jax.training.settings.recipes import Recipe, load_recipe, make_config, tables_for
+from yb_jax.training.store.resuming import adopted, drifted
+from yb_jax.training.store.workdir import RUN, read_info
 
 DEFAULT_MIXERS = ("yb", "s4d_lin", "lru", "transformer", "fnet", "none")
 _MIXERS_OWN = ("filter_factor", "max_pole_rate")  # Like options, these mean little to another.
@@ -72,7 +66,7 @@ def plan_cells(
     recipes = {task: load_recipe(task) for task in tasks}
     lists = {
         task: [
-            resolve_mixer(m)
+            MixerSpec.parse(m)
             for m in ((recipe.compare or DEFAULT_MIXERS) if mixers is None else mixers)
         ]
         for task, recipe in recipes.items()
@@ -81,13 +75,13 @@ def plan_cells(
     require_options([mixer for names in lists.values() for mixer in names], options)
     for task, recipe in recipes.items():
         for mixer in dict.fromkeys(lists[task]):
-            own = {**overrides, "options": routed(mixer, options)}
+            own = {**overrides, "options": mixer.share_of(options)}
             try:
-                cells.append(Cell(recipe, make_config(task, mixer, preset, **own), workdir))
+                cells.append(Cell(recipe, make_config(task, str(mixer), preset, **own), workdir))
             except SeesFutureError:
                 if not lenient:
                     raise
-                say(f"Leaving {short_name(mixer)} out of {recipe.name}: it sees later tokens.")
+                say(f"Leaving {mixer.name} out of {recipe.name}: it sees later tokens.")
     if not cells or len({cell.name for cell in cells}) < len(cells):
         raise UsageError("A sweep needs a mixer, and distinct names for its tasks and mixers.")
     for cell in cells:
@@ -137,7 +131,7 @@ def _require_runnable(cells: Sequence[Cell]) -> None:
     """Raises for an axis with a bad value, or for data that leaves none to validate on."""
     configs = [c.trial_config(t) for c in cells if c.tuning for t in c.tuning.trials]
     for config in configs:
-        mixer_factories(config.mixer, config.options)
+        config.spec.preferring()
     try:
         with muted():
             dataset = load_dataset(configs[0])
@@ -168,7 +162,9 @@ def _like_begun_runs(cell: Cell) -> Config:
                 for mixer in (config.mixer, stored.config.mixer):
                     own |= {
                         k
-                        for t, alone in layers(cell.recipe, config.preset, mixer)
+                        for t, alone in tables_for(
+                            cell.recipe, config.preset, MixerSpec.parse(mixer)
+                        )
                         if alone
                         for k in t
                     }

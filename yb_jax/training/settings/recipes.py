@@ -14,24 +14,17 @@ from yb_jax.data.registry import provider
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers import MIXERS
 from yb_jax.models.scaffold import require_enough_blocks
-from yb_jax.training.causality import require_causal
-from yb_jax.training.config import FIELDS, Config, flat_settings, unknown_name
-from yb_jax.training.mixers import (
-    mixer_factories,
-    parts_of,
-    require_options,
-    resolve_mixer,
-    routed,
-    short_name,
-)
 from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.settings.causality import require_causal
+from yb_jax.training.settings.config import FIELDS, Config, flat_settings, unknown_name
+from yb_jax.training.settings.mixers import MixerSpec, require_options, sources_of
 
 RECIPE_FORMAT = 1
 _FEW_SERIES = 1000
 _SECTIONS = ("format", "description", "settings", "presets", "paper_accuracy", "tune", "compare")
 
 # A wheel carries the repository's tasks/ folder as yb_jax/recipes.
-_PACKAGE = Path(__file__).parent.parent
+_PACKAGE = Path(__file__).parents[2]
 _FOLDER = _PACKAGE / "recipes" if (_PACKAGE / "recipes").is_dir() else _PACKAGE.parent / "tasks"
 
 
@@ -80,15 +73,15 @@ def make_config(
     """
     if not task and not overrides.get("data"):
         raise UsageError(f"Give --data=PATH, or --task= one of: {', '.join(task_names())}.")
-    recipe, mixer = load_recipe(str(task)), resolve_mixer(mixer)
-    config = _resolved(recipe, bool(task), mixer, preset, overrides)
+    recipe, spec = load_recipe(str(task)), MixerSpec.parse(mixer)
+    config = _resolved(recipe, bool(task), spec, preset, overrides)
     if task or preset != "quick" or not _holds_few_series(config):
         return config
     remark("These are few series, so the recipe for small data applies.")
     small = dataclasses.replace(
         recipe, presets={preset: _read(_FOLDER / "_small_series.toml").settings}
     )
-    return _resolved(small, False, mixer, preset, overrides)
+    return _resolved(small, False, spec, preset, overrides)
 
 
 def _holds_few_series(config: Config) -> bool:
@@ -101,12 +94,12 @@ def _holds_few_series(config: Config) -> bool:
 
 
 def _resolved(
-    recipe: Recipe, is_task: bool, mixer: str, preset: str, overrides: dict[str, Any]
+    recipe: Recipe, is_task: bool, spec: MixerSpec, preset: str, overrides: dict[str, Any]
 ) -> Config:
     values: dict[str, Any] = {"options": {}}
-    for layer, _ in layers(recipe, preset, mixer):
-        _update(values, {k: v for k, v in layer.items() if k not in ("mixers", "tune")}, mixer)
-    _update(values, overrides, mixer)
+    for layer, _ in tables_for(recipe, preset, spec):
+        _update(values, {k: v for k, v in layer.items() if k not in ("mixers", "tune")}, spec)
+    _update(values, overrides, spec)
     source = provider(values.get("source", "file"))
     if overrides.get("data") and not source.takes_data:
         raise UsageError(
@@ -114,17 +107,17 @@ def _resolved(
         )
     objective = OBJECTIVES[source.objective]
     if objective.prefers_causality:
-        values["options"] = routed(mixer, {"causal": True}) | values["options"]
+        values["options"] = spec.share_of({"causal": True}) | values["options"]
     for name in ("data", "data_dir"):
         if values.get(name) and not str(values[name]).startswith("tfds:"):
             values[name] = os.path.abspath(Path(values[name]).expanduser())
     name = recipe.name if is_task else _name_of(values["data"])
-    config = Config(**{**values, "task": name, "mixer": mixer, "preset": preset})
+    config = Config(**{**values, "task": name, "mixer": str(spec), "preset": preset})
     # These fail now, not after the data has loaded.
-    require_enough_blocks(len(mixer_factories(mixer, config.options)), config.depth)
+    require_enough_blocks(len(config.spec.parts), config.depth)
     if objective.needs_causality:
         require_causal(config)
-    given = flat_settings({**overrides, "options": routed(mixer, overrides.get("options", {}))})
+    given = flat_settings({**overrides, "options": spec.share_of(overrides.get("options", {}))})
     names = {*given, "task", "mixer", "preset", "seed", "trial"}
     names |= {"steps"} if "epochs" in overrides else set()
     inherited = {name: value for name, value in config.settings().items() if name not in names}
@@ -133,23 +126,21 @@ def _resolved(
     return dataclasses.replace(config, inherited=inherited)
 
 
-def layers(recipe: Recipe, preset: str, mixer: str) -> list[tuple[dict[str, Any], bool]]:
+def tables_for(recipe: Recipe, preset: str, spec: MixerSpec) -> list[tuple[dict[str, Any], bool]]:
     """The tables that apply, weakest first, each with whether it is for this mixer alone.
 
     A hybrid takes its parts' options, and any table under its own name.
     """
     shared = _read(_FOLDER / "_shared.toml").presets
     require_choice("preset", preset, {**shared, **recipe.presets})
-    found, parts = [], parts_of(mixer)
+    found, parts = [], spec.parts
     for layer in (shared.get(preset, {}), recipe.settings, recipe.presets.get(preset, {})):
         own = layer.get("mixers", {})
         found.append((layer, False))
         for part in parts if len(parts) > 1 else ():
-            options = _table(own.get(part, {}).get("options", {}), recipe.name)
-            found.append(
-                ({"options": {f"{short_name(part)}.{k}": v for k, v in options.items()}}, True)
-            )
-        found.append((own.get(mixer, {}), True))
+            options = _table(own.get(part.source, {}).get("options", {}), recipe.name)
+            found.append(({"options": {f"{part.name}.{k}": v for k, v in options.items()}}, True))
+        found.append((own.get(str(spec), {}), True))
     return found
 
 
@@ -162,15 +153,15 @@ def dotted(table: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _update(values: dict[str, Any], changes: dict[str, Any], mixer: str) -> None:
+def _update(values: dict[str, Any], changes: dict[str, Any], spec: MixerSpec) -> None:
     for name in changes.keys() - FIELDS.keys():
         raise unknown_name("setting", name, list(FIELDS))
     if not isinstance(options := changes.get("options", {}), dict):
         raise UsageError(f"options must be a table of the mixer's options, not {options!r}.")
-    if len(parts_of(mixer)) > 1:
+    if len(spec.parts) > 1:
         options = dotted(options)
-    require_options([mixer], options)
-    options = routed(mixer, options)
+    require_options([spec], options)
+    options = spec.share_of(options)
     if "epochs" in changes:
         values["steps"] = 0
     values.update(copy.deepcopy({**changes, "options": {**values["options"], **options}}))
@@ -199,7 +190,7 @@ def _read(path: Path) -> Recipe:
     for layer in (settings, *presets.values()):
         for mixer, changes in _table(_table(layer, path).get("mixers", {}), path).items():
             _table(_table(changes, path).get("tune", {}), path)
-            for part in (part for part in parts_of(mixer) if ":" not in part):
+            for part in (part for part in sources_of(mixer) if ":" not in part):
                 require_choice(f"mixer in {path.name}", part, MIXERS)
         _table(layer.get("tune", {}), path)
         for name in ("data", "data_dir"):  # These count from the recipe, wherever it is run from.

@@ -12,9 +12,9 @@ import numpy as np
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json, write_json
 from yb_jax.layers import MIXERS
-from yb_jax.training.config import OPTION, Config, unknown_name
-from yb_jax.training.mixers import option_names, require_options, short_name
-from yb_jax.training.recipes import Recipe, dotted, layers
+from yb_jax.training.settings.config import OPTION, Config, unknown_name
+from yb_jax.training.settings.mixers import MixerSpec, require_options, short_name
+from yb_jax.training.settings.recipes import Recipe, dotted, tables_for
 
 TUNING, TUNING_FORMAT = "tuning.json", 1
 RATE = "learning_rate"
@@ -93,7 +93,7 @@ def axes_of(recipe: Recipe, config: Config, rates: Sequence[float] | None) -> Ax
     """The recipe's axes for this mixer. A setting that the user gave is fixed, and is no axis."""
     centred = [_rounded(config.learning_rate * factor) for factor in _RATE_FACTORS]
     axes: Axes = {RATE: centred}
-    for layer, own in layers(recipe, config.preset, config.mixer):
+    for layer, own in tables_for(recipe, config.preset, config.spec):
         for name, values in dotted(layer.get("tune", {})).items():
             if not isinstance(values, list) or not values:
                 raise UsageError(
@@ -102,8 +102,8 @@ def axes_of(recipe: Recipe, config: Config, rates: Sequence[float] | None) -> Ax
                 )
             if name.startswith(OPTION):
                 key = name.removeprefix(OPTION)
-                require_options([config.mixer, *(() if own else MIXERS)], [key])
-                names = option_names(config.mixer, key)
+                require_options([config.spec, *map(MixerSpec.parse, () if own else MIXERS)], [key])
+                names = config.spec.keys_for(key)
                 # One axis moves all the parts of a hybrid that have the option.
                 axes |= {OPTION + (names[0] if len(names) == 1 else key): values} if names else {}
             elif name in AXES:
@@ -128,7 +128,7 @@ def _spelled_out(config: Config, settings: dict[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, value in settings.items():
         if name.startswith(OPTION):
-            found |= {OPTION + n: value for n in option_names(config.mixer, name[len(OPTION) :])}
+            found |= {OPTION + n: value for n in config.spec.keys_for(name[len(OPTION) :])}
         else:
             found[name] = value
     return found

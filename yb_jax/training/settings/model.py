@@ -1,25 +1,15 @@
 """From a config to the model that it trains."""
 
-from collections.abc import Callable
-from typing import Any
-
 import flax.linen as nn
 import jax.numpy as jnp
 
 from yb_jax.data.source import Layout
-from yb_jax.training.config import Config
-from yb_jax.training.mixers import mixer_factories, routed
 from yb_jax.training.objectives import OBJECTIVES
-
-
-def mixers_of(config: Config) -> tuple[Callable[..., Any], ...]:
-    """What builds each part's mixer, with its options."""
-    implied = routed(config.mixer, {"model_depth": config.depth})
-    return mixer_factories(config.mixer, implied | routed(config.mixer, config.options))
+from yb_jax.training.settings.config import Config
 
 
 def build_model(config: Config, layout: Layout) -> nn.Module:
-    mixers = mixers_of(config)
+    mixers = config.spec.preferring(model_depth=config.depth).parts
     return OBJECTIVES[layout.objective].model(
         layout,
         mixer=mixers if len(mixers) > 1 else mixers[0],

@@ -15,7 +15,6 @@ from yb_jax.errors import UsageError
 from yb_jax.files import read_json
 from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.engine.metrics import read_metrics
-from yb_jax.training.mixers import options_of
 from yb_jax.training.objectives import OBJECTIVES, Objective
 from yb_jax.training.objectives.base import Score, Totals
 
@@ -29,7 +28,7 @@ def make_result(trainer: Trainer, test: Totals | None) -> Result:
     """The result of a finished run. A trial has no `test`, and its result no figure from it."""
     config, dataset, history = trainer.config, trainer.dataset, trainer.history
     objective = trainer.objective
-    defaults = options_of(config.mixer)
+    defaults = config.spec.defaults
     simple = {k: v for k, v in defaults.items() if isinstance(v, bool | int | float | str)}
     overall = history.step * config.batch_size / history.seconds
     return {

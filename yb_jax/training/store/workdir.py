@@ -20,7 +20,7 @@ from yb_jax.data import Dataset, Preprocessing
 from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, files_named, read_json, write_json
 from yb_jax.models.norms import STATISTICS
-from yb_jax.training.config import FIELDS, Config
+from yb_jax.training.settings.config import FIELDS, Config
 
 RUN_FORMAT = 2  # Format 1 lacks `given`, and fields whose defaults are its behaviour.
 RUN, MODEL, RESULT, CHECKPOINTS = "run.json", "model.npz", "result.json", "checkpoints"

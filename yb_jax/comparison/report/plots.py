@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from yb_jax.comparison.report.tables import Table
+from yb_jax.comparison.tuning import RATE
 from yb_jax.console import printable
 from yb_jax.files import atomic_write
-from yb_jax.training.comparison.tables import Table
-from yb_jax.training.comparison.tuning import RATE
 
 _MOST_LABELLED = 12
 

@@ -13,18 +13,18 @@ from typing import Any
 
 import jax
 
+from yb_jax.comparison.plan import Cell, plan_cells, plan_trials, safe_name
+from yb_jax.comparison.report.documents import record_skips, write_report
+from yb_jax.comparison.report.tables import spelled
+from yb_jax.comparison.tuning import Tuning
 from yb_jax.console import clock, muted, say, without_repeats
 from yb_jax.errors import DivergedError, MissingDataError, RunError, UsageError
-from yb_jax.training.comparison.plan import Cell, plan_cells, plan_trials, safe_name
-from yb_jax.training.comparison.report import record_skips, write_report
-from yb_jax.training.comparison.tables import spelled
-from yb_jax.training.comparison.tuning import Tuning
-from yb_jax.training.config import FIELDS, Config, unknown_name
 from yb_jax.training.engine import hosts
 from yb_jax.training.launch import train
-from yb_jax.training.recipes import task_names
-from yb_jax.training.results import Result, objective_of_result
-from yb_jax.training.workdir import is_finished
+from yb_jax.training.settings.config import FIELDS, Config, unknown_name
+from yb_jax.training.settings.recipes import task_names
+from yb_jax.training.store.results import Result, objective_of_result
+from yb_jax.training.store.workdir import is_finished
 
 
 @dataclasses.dataclass

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from yb_jax.comparison.report.plots import plot_confusion
 from yb_jax.escaping import markdown_table
-from yb_jax.training.comparison.plots import plot_confusion
-from yb_jax.training.results import Result
+from yb_jax.training.store.results import Result
 
 PLOT = "confusion.png"
 

@@ -9,8 +9,8 @@ import numpy as np
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, Guarantee
 from yb_jax.models.block import unbound
-from yb_jax.training.config import Config
-from yb_jax.training.mixers import mixer_factories, parts_of, routed, short_name
+from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.mixers import MixerSpec
 
 _ROUNDING = 1e-3  # A transform spreads rounding errors backwards, far below this share.
 _NEAR_CUTS = 16
@@ -22,22 +22,21 @@ class SeesFutureError(UsageError):
 
 def causal_mixers() -> list[str]:
     """The library's mixers that are causal, with `causal=True` where they have that option."""
-    built = {name: mixer(**routed(name, {"causal": True})) for name, mixer in MIXERS.items()}
+    built = {name: MixerSpec.parse(name).preferring(causal=True).parts[0]() for name in MIXERS}
     return [name for name, mixer in built.items() if Guarantee.CAUSAL in mixer.guarantees]
 
 
 def require_causal(config: Config, length: int | None = None) -> None:
     """Goes by what the library's mixers declare. Given a length, it also probes a user's own."""
-    factories = mixer_factories(config.mixer, config.options)
-    for part, factory in zip(parts_of(config.mixer), factories, strict=True):
-        if part in MIXERS:
-            causal = Guarantee.CAUSAL in unbound(factory).guarantees
+    for part in config.spec.parts:
+        if part.source in MIXERS:
+            causal = Guarantee.CAUSAL in unbound(part).guarantees
         else:
-            causal = length is None or not looks_ahead(factory, length, config.width)
+            causal = length is None or not looks_ahead(part, length, config.width)
         if not causal:
-            switched = " with causal=false" if part in causal_mixers() else ""
+            switched = " with causal=false" if part.source in causal_mixers() else ""
             raise SeesFutureError(
-                f"{short_name(part)}{switched} sees later tokens, so on {config.task} it would read"
+                f"{part.name}{switched} sees later tokens, so on {config.task} it would read"
                 f" the answers. These mixers work: {', '.join(causal_mixers())}."
             )
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from yb_jax.console import say
 from yb_jax.errors import UsageError
-from yb_jax.training.config import OPTION, Config
-from yb_jax.training.workdir import RunInfo, holds_a_run, read_info
+from yb_jax.training.settings.config import OPTION, Config
+from yb_jax.training.store.workdir import RunInfo, holds_a_run, read_info
 
 
 def resumed(config: Config, workdir: Path, fingerprint: str | None = None) -> Config:

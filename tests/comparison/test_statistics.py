@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from yb_jax.training.comparison.statistics import Estimate, interval, verdicts
+from yb_jax.comparison.report.statistics import Estimate, interval, verdicts
 
 TABLES = 1500
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
 
+from yb_jax.comparison.report import classes, plots
+from yb_jax.comparison.report.statistics import METHOD
+from yb_jax.comparison.report.tables import CONTROL, Row, Table, collect_tables, spelled
 from yb_jax.errors import UsageError
 from yb_jax.escaping import csv_text, latex_table, markdown_table, markdown_text
 from yb_jax.files import read_json, write_json, write_text
-from yb_jax.training.comparison import classes, plots
-from yb_jax.training.comparison.statistics import METHOD
-from yb_jax.training.comparison.tables import CONTROL, Row, Table, collect_tables, spelled
-from yb_jax.training.results import Result
-from yb_jax.training.workdir import RESULT
+from yb_jax.training.store.results import Result
+from yb_jax.training.store.workdir import RESULT
 
 _SKIPS, _SKIPS_FORMAT = "skipped.json", 1
 _PAPER_NOTE = (

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from tests.helpers import TINY, snapshot
+from yb_jax.comparison import plan
+from yb_jax.comparison.tuning import Trial, Tuning
 from yb_jax.errors import UsageError
 from yb_jax.training import load_run, sweep
-from yb_jax.training.comparison import plan
-from yb_jax.training.comparison.tuning import Trial, Tuning
 
 SMALL = {"width": 8, "depth": 1, "batch_size": 8, "steps": 8, "validations": 1}
 RATES = [1e-3, 5e-2, 1e30]

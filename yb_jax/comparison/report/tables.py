@@ -9,21 +9,21 @@ from pathlib import Path
 from statistics import fmean, median, stdev
 from typing import Any
 
+from yb_jax.comparison.report import statistics
+from yb_jax.comparison.report.statistics import Estimate
+from yb_jax.comparison.tuning import Tuning
 from yb_jax.console import muted
 from yb_jax.data import load_dataset
 from yb_jax.data.registry import is_at_hand
 from yb_jax.errors import UsageError
 from yb_jax.files import files_named
 from yb_jax.layers import MIXERS
-from yb_jax.training.comparison import statistics
-from yb_jax.training.comparison.statistics import Estimate
-from yb_jax.training.comparison.tuning import Tuning
-from yb_jax.training.config import OPTION, Config, flat_settings
-from yb_jax.training.mixers import short_name
 from yb_jax.training.objectives import Objective
-from yb_jax.training.recipes import load_recipe, task_names
-from yb_jax.training.results import Result, objective_of_result, read_result
-from yb_jax.training.workdir import RESULT, read_info
+from yb_jax.training.settings.config import OPTION, Config, flat_settings
+from yb_jax.training.settings.mixers import short_name
+from yb_jax.training.settings.recipes import load_recipe, task_names
+from yb_jax.training.store.results import Result, objective_of_result, read_result
+from yb_jax.training.store.workdir import RESULT, read_info
 
 CONTROL = "none"
 

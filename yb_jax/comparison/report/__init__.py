@@ -1,0 +1,1 @@
+"""Results as statistics, tables and plots."""

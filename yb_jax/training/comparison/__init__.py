@@ -1,1 +1,0 @@
-"""Many runs side by side: sweeps, tuning, statistics and reports."""

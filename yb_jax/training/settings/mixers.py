@@ -1,0 +1,173 @@
+"""A mixer with its options, as one value: the library's, the user's own, or a hybrid of them."""
+
+import dataclasses
+import functools
+import importlib
+import importlib.util
+import os
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+
+from yb_jax.errors import UsageError, require_choice
+from yb_jax.layers.registry import MIXERS, checked_options, option_defaults
+
+OWN_FILE = "_own_mixer_"  # Starts the name of a module that was loaded from the user's file.
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One mixer class with its options. Calling it builds the module, as a `Block` does."""
+
+    source: str  # A name in `MIXERS`, `MODULE:CLASS` or `/FILE.py:CLASS`.
+    module: type[nn.Module]
+    options: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.source.rpartition(":")[2]
+
+    def __call__(self, **placement: Any) -> nn.Module:
+        return self.module(**dict(self.options), **placement)
+
+
+@dataclasses.dataclass(frozen=True)
+class MixerSpec:
+    """What `--mixer` and `--option` say. A hybrid `A+B` has several parts.
+
+    >>> spec = MixerSpec.parse("yb+lru").with_options({"causal": True})
+    >>> spec.name, spec.options
+    ('yb+lru', {'lru.causal': True})
+    """
+
+    parts: tuple[Part, ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "MixerSpec":
+        """Imports the user's own classes. A file's path becomes absolute."""
+        if not isinstance(text, str):
+            raise UsageError(f"A mixer is given by name, or as FILE.py:CLASS, not as {text!r}.")
+        return cls(tuple(map(_part, sources_of(text))))
+
+    def __str__(self) -> str:
+        return "+".join(part.source for part in self.parts)
+
+    @property
+    def name(self) -> str:
+        return "+".join(part.name for part in self.parts)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that are set. A hybrid's are named `PART.NAME`."""
+        return {self._key(part, k): v for part in self.parts for k, v in part.options}
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Every option that it takes, named likewise."""
+        return {
+            self._key(part, name): default
+            for part in self.parts
+            for name, default in option_defaults(part.module).items()
+        }
+
+    def keys_for(self, option: str) -> list[str]:
+        """Those of its options that `NAME` or `MIXER.NAME` refers to, if any."""
+        owner, _, name = option.rpartition(".")
+        keys = (
+            self._key(part, name)
+            for part in self.parts
+            if owner in ("", part.name, self.name) and name in option_defaults(part.module)
+        )
+        return list(dict.fromkeys(keys))
+
+    def share_of(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of `options` that it takes, by its own names. The more specific name wins."""
+        ordered = sorted(options, key=lambda option: "." in option)
+        return {key: options[option] for option in ordered for key in self.keys_for(option)}
+
+    def with_options(self, options: Mapping[str, Any]) -> "MixerSpec":
+        """A copy with these options set too. Each must be one of its own."""
+        require_options([self], options)
+        merged = self.options | self.share_of(options)
+
+        def updated(part: Part) -> Part:
+            keys = {self._key(part, name): name for name in option_defaults(part.module)}
+            own = {keys[key]: value for key, value in merged.items() if key in keys}
+            checked = checked_options(part.name, part.module, own)
+            return dataclasses.replace(part, options=tuple(sorted(checked.items())))
+
+        return MixerSpec(tuple(map(updated, self.parts)))
+
+    def preferring(self, **options: Any) -> "MixerSpec":
+        """A copy with those of `options` that it takes, and that are not set already."""
+        return self.with_options(self.share_of(options) | self.options)
+
+    def _key(self, part: Part, option: str) -> str:
+        return f"{part.name}.{option}" if len(self.parts) > 1 else option
+
+
+def require_options(specs: Sequence[MixerSpec], options: Iterable[str]) -> None:
+    """Refuses an option that none of these mixers takes."""
+    alone = (MixerSpec((part,)) for spec in specs for part in spec.parts)
+    named = {spec.name: spec for spec in (*specs, *alone)}
+    for option in options:
+        owner, _, name = option.rpartition(".")
+        if owner:
+            require_choice("mixer in an option", owner, named)
+        owners = [named[owner]] if owner else specs
+        valid = {key.rpartition(".")[2] for spec in owners for key in spec.defaults}
+        kind = f"{owners[0].name} option" if len(owners) == 1 else "option"
+        require_choice(kind, name, sorted(valid))
+
+
+def sources_of(text: str) -> list[str]:
+    """The mixers of a hybrid `A+B`, or the one mixer. A file's path may hold a `+` too."""
+    parts, rest = [], text
+    while "+" in rest:
+        first = re.match(r"(.*?\.py:\w+)(?:\+|$)", rest)
+        is_file = first and os.path.isfile(os.path.expanduser(first[1].rpartition(":")[0]))
+        part = first[1] if first and (is_file or rest.startswith("/")) else rest.partition("+")[0]
+        if part == rest:
+            break
+        parts.append(part)
+        rest = rest[len(part) + 1 :]
+    return [*parts, rest]
+
+
+def short_name(text: str) -> str:
+    """`MixerSpec.name` without importing anything, as a report on a stranger's runs needs."""
+    return "+".join(source.rpartition(":")[2] for source in sources_of(text))
+
+
+def _part(source: str) -> Part:
+    if ":" not in source:
+        require_choice("mixer", source, MIXERS)
+        return Part(source, MIXERS[source])
+    where, _, name = source.rpartition(":")
+    if where.endswith(".py"):
+        where = os.path.abspath(Path(where).expanduser())
+    found = getattr(_import(where), name, None)
+    if not (isinstance(found, type) and issubclass(found, nn.Module)):
+        raise UsageError(f"{where} has no Flax Linen module called {name!r}.")
+    return Part(f"{where}:{name}", found)
+
+
+@functools.cache
+def _import(where: str) -> Any:
+    if not where.endswith(".py"):
+        try:
+            return importlib.import_module(where)
+        except (ImportError, ValueError, TypeError) as error:
+            raise UsageError(
+                f"Cannot import {where!r}: {error}. Use FILE.py:CLASS for a file."
+            ) from None
+    spec = importlib.util.spec_from_file_location(OWN_FILE + Path(where).stem, where)
+    if not Path(where).is_file() or spec is None or spec.loader is None:
+        raise UsageError(f"The mixer's file {where} does not exist. Give its path in --mixer.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

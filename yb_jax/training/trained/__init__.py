@@ -1,0 +1,1 @@
+"""A finished run: loading, scoring, predicting and generating."""
