@@ -55,8 +55,9 @@ notebooks: $(tools) ## Execute both notebooks at a small size, into runs/noteboo
 docs: $(runtime) ## Redraw the manual's tables and plots from benchmarks/results. [WORKDIR=]
 	@$(python) -m benchmarks.publish $(call flag,record,WORKDIR)
 
+# Without cached bytecode, each process that a test starts would first compile all of JAX's Python.
 test: $(tools) ## Run the tests. [FLAGS=]
-	$(python) -m pytest --quiet --numprocesses=auto --maxprocesses=4 $(FLAGS)
+	PYTHONDONTWRITEBYTECODE= $(python) -m pytest --quiet --numprocesses=auto --maxprocesses=4 $(FLAGS)
 
 test-on: ## Run the tests on PYTHON= with the newest libraries, or with PINS="jax==X flax==Y".
 	@$(MAKE) test CONSTRAINTS= \

@@ -17,8 +17,9 @@ from benchmarks.speed import page
 from yb_jax.comparison.report.plots import new_figure, plot_lengths, plot_tuning, save_figure
 from yb_jax.errors import UsageError
 from yb_jax.escaping import markdown_table
-from yb_jax.files import write_text
+from yb_jax.files import write_json, write_text
 from yb_jax.layers import MIXERS, Guarantee, Mixer, checks, make_mixer
+from yb_jax.training.settings.recipes import CHOICES
 
 ROOT = Path(__file__).parent.parent
 PAGES = ("README.md", "docs/results.md", "docs/speed.md", "docs/mixers.md")
@@ -31,6 +32,7 @@ _BLOCKS: dict[str, Callable[[], str]] = {
     "guarantees": lambda: _guarantees(),
     "speed_mixers": lambda: page.tables(_speed("mixers")),
     "speed_steps": lambda: page.tables(_speed("steps")),
+    "speed_sweep": lambda: page.tables(_speed("sweep")),
     "speed_lengths": lambda: page.tables(_speed("lengths")),
 }
 
@@ -89,6 +91,7 @@ def main(_: Sequence[str]) -> int:
             return 2
     for name in PAGES:
         write_text(ROOT / name, redrawn((ROOT / name).read_text()))
+    write_json(CHOICES, records.choices())
     tables, docs = records.tables("quick"), ROOT / "docs"
     plot_tuning(tables, docs / "tuning.png")
     rows = [row for table in tables for row in table.rows]

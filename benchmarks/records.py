@@ -6,16 +6,19 @@ A run is kept as `PRESET/TASK/MIXER/seedN/result.json`, beside its mixer's `tuni
 import dataclasses
 import shutil
 from pathlib import Path
+from typing import Any
 
+from yb_jax.comparison.records import RULES, TUNING, write_rules, write_tuning
 from yb_jax.comparison.report.plots import LengthCurve
 from yb_jax.comparison.report.tables import Row, Table, collect_tables
-from yb_jax.comparison.tuning import TUNING
 from yb_jax.data.source import PER_TOKEN
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json, write_json
 from yb_jax.training import evaluate, load_run
+from yb_jax.training.settings.mixers import MixerSpec
+from yb_jax.training.settings.recipes import resolve, task_names
 from yb_jax.training.store.results import read_result
-from yb_jax.training.store.workdir import RESULT
+from yb_jax.training.store.workdir import DIVERGED, RESULT
 
 RESULTS = Path(__file__).parent / "results"
 TASKS = (
@@ -28,10 +31,10 @@ _STRETCHES, _STRETCHED_EXAMPLES = (4, 16), 256
 
 def record(sweep: Path, results: Path = RESULTS) -> None:
     """Copies each row of a sweep's tables over the recorded row of the same task and mixer."""
-    rows = [row for table in collect_tables(sweep) for row in table.rows]
+    rows = [(row, table.rules) for table in collect_tables(sweep) for row in table.rows]
     if not rows:
         raise UsageError(f"{sweep} holds no finished run. Give the WORKDIR of `make bench`.")
-    for row in rows:
+    for row, rules in rows:
         config, source = row.runs[0]["config"], row.folder.parent
         target = results / config["preset"] / config["task"] / source.name
         for stale in set(_seeds(target)) - set(_seeds(source)):
@@ -40,12 +43,27 @@ def record(sweep: Path, results: Path = RESULTS) -> None:
             _record_run(source / seed, target / seed)
         (target / TUNING).unlink(missing_ok=True)
         if row.tuning:
-            row.tuning.write(target)
+            write_tuning(target, row.tuning)
+        if (source.parent / RULES).exists():
+            write_rules(target.parent, rules)
 
 
 def tables(folder: str) -> list[Table]:
     """The tables of a folder under `benchmarks/results`, in the manual's order of tasks."""
     return sorted(collect_tables(RESULTS / folder), key=lambda t: [*TASKS, t.title].index(t.title))
+
+
+def choices() -> dict[str, Any]:
+    """What tuning chose in each recorded row, unless the row's recipe has changed since."""
+    found: dict[str, Any] = {}
+    for row in (row for table in collect_tables(RESULTS) for row in table.rows):
+        task, preset, mixer = (row.settings[name] for name in ("task", "preset", "mixer"))
+        if row.tuned and task in task_names():
+            choice = row.tuned | {k: v for k in ["parameters"] if (v := row.settings[k])}
+            now = resolve(task, MixerSpec.parse(mixer), preset, {"split_apart": True})
+            if now.with_settings(choice).settings() == row.settings | {"seed": 0}:
+                found.setdefault(task, {}).setdefault(preset, {})[mixer] = choice
+    return {"format": 1, "choices": found}
 
 
 def length_curves(row: Row) -> list[LengthCurve]:
@@ -60,16 +78,18 @@ def length_curves(row: Row) -> list[LengthCurve]:
 
 
 def _seeds(mixer: Path) -> list[str]:
-    return sorted(path.parent.name for path in mixer.glob(f"seed*/{RESULT}"))
+    return sorted(p.parent.name for name in (RESULT, DIVERGED) for p in mixer.glob(f"seed*/{name}"))
 
 
 def _record_run(source: Path, target: Path) -> None:
-    result = (source / RESULT).read_bytes()
-    if (target / RESULT).exists() and (target / RESULT).read_bytes() == result:
+    name = RESULT if (source / RESULT).exists() else DIVERGED
+    result = (source / name).read_bytes()
+    if (target / name).exists() and (target / name).read_bytes() == result:
         return
-    target.mkdir(parents=True, exist_ok=True)
-    found = read_result(source / RESULT)
-    if found.get("objective") == PER_TOKEN:
+    shutil.rmtree(target, ignore_errors=True)
+    target.mkdir(parents=True)
+    found = read_result(source / name)
+    if found.get("objective") == PER_TOKEN and name == RESULT:
         run, length = load_run(source), found["data"]["length"]
         run = dataclasses.replace(
             run, config=dataclasses.replace(run.config, test_size=_STRETCHED_EXAMPLES)
@@ -77,4 +97,4 @@ def _record_run(source: Path, target: Path) -> None:
         longer = {n * length: evaluate(run, length=n * length).accuracy for n in _STRETCHES}
         accuracy = {length: found["test_accuracy"], **longer}
         write_json(target / _LENGTHS, {"format": _LENGTHS_FORMAT, "accuracy": accuracy})
-    (target / RESULT).write_bytes(result)
+    (target / name).write_bytes(result)

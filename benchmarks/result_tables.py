@@ -4,11 +4,24 @@ from collections.abc import Sequence
 
 from benchmarks import records
 from yb_jax.comparison.report import documents
-from yb_jax.comparison.report.tables import CONTROL, Row, Table
+from yb_jax.comparison.report.notes import notes_on
+from yb_jax.comparison.report.tables import CONTROLS, NO_MIXING, Row, Table
 from yb_jax.escaping import markdown_table
 from yb_jax.training.settings.recipes import load_recipe
 
-_COLUMNS = ("mixer", "test", "95%", "verdict", "parameters", "chosen", "other")
+_COLUMNS = (
+    "mixer",
+    "solved",
+    "median",
+    "test",
+    "95%",
+    "verdict",
+    "seeds",
+    "parameters",
+    "state",
+    "chosen",
+    "other",
+)
 
 
 def headline(tables: Sequence[Table]) -> str:
@@ -18,10 +31,9 @@ def headline(tables: Sequence[Table]) -> str:
         ours, theirs = (_best(table, own) for own in (True, False))
         if ours is None or theirs is None:
             continue
-        verdicts = [table.verdicts[table.rows.index(row)] for row in (ours, theirs)]
-        control = next((f"{r.estimate.mean:.3f}" for r in table.rows if r.mixer == CONTROL), "")
-        cells = [f"{row.estimate.mean:.3f} ({row.mixer})" for row in (ours, theirs)]
-        lines.append([_title(table), *cells, control, _outcome(*verdicts)])
+        control = next((_figure(table, r) for r in table.rows if r.mixer == NO_MIXING), "")
+        cells = [f"{_figure(table, row)} ({row.mixer})" for row in (ours, theirs)]
+        lines.append([_title(table), *cells, control, _outcome(table, ours, theirs)])
     return markdown_table(["task", "our best", "best baseline", "no mixing", "verdict"], lines)
 
 
@@ -37,6 +49,7 @@ def in_full(tables: Sequence[Table]) -> str:
         ]
         parts += [f"### {_title(table)}", _budget(table.rows[0])]
         parts.append(markdown_table([*(header[n] for n in kept), "minutes"], body))
+        parts.append(" ".join(notes_on(table)))
     return "\n\n".join(parts)
 
 
@@ -69,18 +82,25 @@ def quoted() -> str:
 
 
 def _best(table: Table, ours: bool) -> Row | None:
-    rows = [r for r in table.rows if r.mixer != CONTROL and r.mixer.startswith("yb") == ours]
+    rows = [r for r in table.rows if r.mixer not in CONTROLS and r.is_ours == ours]
     return max(rows, key=lambda row: table.objective.sign * row.estimate.mean, default=None)
 
 
-def _outcome(ours: str, theirs: str) -> str:
-    if "unranked" in (ours, theirs):
+def _figure(table: Table, row: Row) -> str:
+    if accuracy := table.rules.solved_at:
+        return f"{len(row.steps_to_solve(accuracy))} of {len(row.runs)} solved"
+    return f"{row.estimate.mean:.3f}"
+
+
+def _outcome(table: Table, ours: Row, theirs: Row) -> str:
+    a, b = map(table.rows.index, (ours, theirs))
+    if "unranked" in (table.verdicts[a], table.verdicts[b]):
         return "not ranked"
-    if ours == theirs == "behind":  # Only the control can be ahead of both.
-        return "both are behind no mixing"
-    if "behind" not in (ours, theirs):
-        return "cannot be told apart"
-    return "ours is behind" if ours == "behind" else "ours is ahead"
+    if table.verdicts[a] == table.verdicts[b] == "behind":  # Only a control can be ahead of both.
+        return "both are behind a control"
+    if (a, b) in table.wins or (b, a) in table.wins:
+        return "ours is ahead" if (a, b) in table.wins else "ours is behind"
+    return "cannot be told apart"
 
 
 def _title(table: Table) -> str:
@@ -98,7 +118,11 @@ def _budget(row: Row) -> str:
     if tuning is None:
         return text
     steps = tuning.steps or run["steps"]
-    return f"{text} Each mixer had {len(tuning.trials)} trials of {steps:,} steps."
+    finals = sum(trial.final for trial in tuning.trials)
+    rounds = (
+        f"two rounds, the first of {steps:,} steps" if finals else f"one round of {steps:,} steps"
+    )
+    return f"{text} Tuned in {rounds}."
 
 
 def _minutes(row: Row) -> float:

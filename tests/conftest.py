@@ -8,13 +8,17 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # The arrays are tiny: compiling dominates.
 
+import gc
+
 import hypothesis
 import jax
 import pytest
 
 from tests.helpers import tiny_config
+from yb_jax.comparison import executors
 from yb_jax.training import train
 
+gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and few cycles.
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
@@ -31,6 +35,14 @@ def private_cache(tmp_path_factory):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", compiled)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def workers_are_threads():
+    """As on an accelerator. Tests of the CPU's processes run the command line or a script."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(executors, "_can_use_processes", lambda mixers: False)
+        yield
 
 
 @pytest.fixture(autouse=True)

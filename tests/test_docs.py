@@ -1,12 +1,14 @@
 """The manual's code runs, its figures are the recorded ones, and its names exist."""
 
 import importlib
+import json
 import re
 
 import pytest
 
-from benchmarks import publish
+from benchmarks import publish, records
 from tests.helpers import ROOT
+from yb_jax.training.settings.recipes import CHOICES
 
 PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
@@ -26,6 +28,10 @@ def test_the_tables_are_those_of_the_recorded_results(name):
     assert publish.redrawn(text) == text
     edited = text.replace("-->\n\n", "-->\n\n1")
     assert publish.redrawn(edited) != edited
+
+
+def test_the_choices_that_plain_commands_use_are_the_recorded_ones():
+    assert json.loads(CHOICES.read_text()) == records.choices()
 
 
 def test_links_lead_to_files():

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from tqdm import tqdm
@@ -12,6 +12,10 @@ from tqdm import tqdm
 _SECONDS_BETWEEN_LINES = 30
 _muted = contextvars.ContextVar("muted", default=False)
 _said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
+Event = dict[str, Any]
+_listener: contextvars.ContextVar[Callable[[Event], None] | None] = contextvars.ContextVar(
+    "listener", default=None
+)
 
 
 @contextlib.contextmanager
@@ -24,9 +28,23 @@ def muted(condition: bool = True) -> Iterator[None]:
         _muted.reset(token)
 
 
+@contextlib.contextmanager
+def relayed(listener: Callable[[Event], None]) -> Iterator[None]:
+    """Inside, commentary and progress go to `listener`, as a worker's go to its sweep."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
 def say(message: str) -> None:
     """Writes a line of commentary. Results go to standard output; this does not."""
-    if not _muted.get():
+    if _muted.get():
+        return
+    if listener := _listener.get():
+        listener({"said": message})
+    else:
         tqdm.write(printable(message), file=sys.stdout if _in_notebook() else sys.stderr)
 
 
@@ -43,10 +61,14 @@ def without_repeats() -> Iterator[None]:
 def remark(message: str) -> None:
     """`say`, for what every run of a sweep would say again."""
     said = _said.get()
-    if not _muted.get() and (said is None or message not in said):
+    if _muted.get() or (said is not None and message in said):
+        return
+    if listener := _listener.get():
+        listener({"remarked": message})
+    else:
         say(message)
-        if said is not None:
-            said.add(message)
+    if said is not None:
+        said.add(message)
 
 
 def printable(text: str) -> str:
@@ -62,7 +84,7 @@ class Progress:
         self._first = self._done = done
         self._began = self._last_line = time.monotonic()
         self._bar = None
-        if sys.stderr.isatty() and not _muted.get():
+        if sys.stderr.isatty() and not _muted.get() and not _listener.get():
             self._bar = tqdm(
                 desc=title,
                 total=total,
@@ -75,7 +97,10 @@ class Progress:
     def advance(self, amount: int = 1, status: str = "") -> None:
         self._done += amount
         now = time.monotonic()
-        if self._bar is not None:
+        if listener := _listener.get():
+            if self._total:
+                listener({"done": self._done, "total": self._total, "status": status})
+        elif self._bar is not None:
             self._bar.set_postfix_str(status, refresh=False)
             self._bar.update(amount)
         elif now - self._last_line >= _SECONDS_BETWEEN_LINES:
@@ -93,6 +118,44 @@ class Progress:
     def __exit__(self, *exception: Any) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+class Board:
+    """Lines that a terminal or a notebook redraws in place, and a log gets every half minute."""
+
+    def __init__(self) -> None:
+        self._bars: list[Any] = []
+        self._cell: Any = None
+        self._last = time.monotonic()
+
+    def show(self, lines: Sequence[str]) -> None:
+        lines = [printable(line) for line in lines]
+        if _muted.get():
+            return
+        if _in_notebook():
+            self._draw_cell("\n".join(lines))
+        elif sys.stderr.isatty():
+            self._draw_bars(lines)
+        elif lines and time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES:
+            self._last = time.monotonic()
+            say("\n".join(lines))
+
+    def _draw_cell(self, text: str) -> None:
+        from IPython.display import DisplayHandle
+
+        if self._cell is None:
+            self._cell = DisplayHandle()
+            self._cell.display({"text/plain": text}, raw=True)
+        else:
+            self._cell.update({"text/plain": text}, raw=True)
+
+    def _draw_bars(self, lines: Sequence[str]) -> None:
+        while len(self._bars) > len(lines):
+            self._bars.pop().close()
+        while len(self._bars) < len(lines):
+            self._bars.append(tqdm(bar_format="{desc}", leave=False, dynamic_ncols=True))
+        for bar, line in zip(self._bars, lines, strict=True):
+            bar.set_description_str(line)
 
 
 def clock(seconds: float) -> str:

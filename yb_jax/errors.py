@@ -1,6 +1,9 @@
 """Errors that the user can fix. The command line prints their message without a traceback."""
 
+import math
+import numbers
 from collections.abc import Iterable
+from typing import Any
 
 
 class UsageError(ValueError):
@@ -33,5 +36,27 @@ def require_choice(kind: str, name: object, valid: Iterable[str]) -> None:
 def require_positive(**values: float) -> None:
     """Raises a `UsageError` that names the first value that is not above zero."""
     for name, value in values.items():
-        if not value > 0:
-            raise UsageError(f"{name} must be above 0, not {value}.")
+        if not (_is_scalar(value, numbers.Real, "iufV") and value > 0):
+            raise UsageError(f"{name} must be above 0, not {value!r}.")
+
+
+def require_number(finite: bool = True, **values: Any) -> None:
+    """Raises a `UsageError` that names the first value that is no number, or is negative."""
+    for name, value in values.items():
+        is_number = _is_scalar(value, numbers.Real, "iufV")
+        if not (is_number and value >= 0 and (value < math.inf or not finite)):
+            kind = "finite and not negative" if finite else "a number that is not negative"
+            raise UsageError(f"{name} must be {kind}, not {value!r}.")
+
+
+def require_whole(least: int, **values: Any) -> None:
+    """Raises a `UsageError` that names the first value that is no integer, or is too small."""
+    for name, value in values.items():
+        if not (_is_scalar(value, numbers.Integral, "iu") and value >= least):
+            raise UsageError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def _is_scalar(value: Any, python_type: type, array_kinds: str) -> bool:
+    if hasattr(value, "dtype"):
+        return value.shape == () and value.dtype.kind in array_kinds
+    return isinstance(value, python_type)

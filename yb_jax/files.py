@@ -6,6 +6,8 @@ import json
 import os
 import sys
 import tempfile
+import time
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -22,6 +24,13 @@ class NoLocksError(UsageError):
             f"The file system of {folder} has no locks ({error.strerror}). {fix} a folder on"
             " another one, or mount this one with locks, such as Lustre's flock option."
         )
+
+
+def as_path(name: str, given: Any) -> Path:
+    """An argument that names a file or a folder, with `~` expanded."""
+    if not isinstance(given, str | os.PathLike):
+        raise UsageError(f"{name} must be a path, not {given!r}.")
+    return Path(given).expanduser()
 
 
 def cache_root() -> Path:
@@ -74,7 +83,7 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
             yield device
         return
     path = path.resolve()  # Replace what a link points to, never the link.
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")
     try:
         with partial.open("wb") as file:
             yield file
@@ -93,6 +102,22 @@ def files_named(name: str, folder: Path) -> list[Path]:
 def require_folder_of(file: Path) -> None:
     if file.is_dir() or not file.parent.is_dir():
         raise UsageError(f"Cannot write {file}. Give a file's name in a folder that exists.")
+
+
+def appears(path: Path, seconds: float = 10) -> bool:
+    """Whether what another host has just written comes into view here."""
+    deadline = time.monotonic() + seconds
+    while not (seen := path.name in listing(path.parent)) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    return seen
+
+
+def listing(folder: Path) -> list[str]:
+    """Listing a folder makes NFS look again, where it may answer for one name from its cache."""
+    with contextlib.suppress(OSError):
+        os.listdir(folder.parent)
+        return os.listdir(folder)
+    return []
 
 
 def write_text(path: Path, text: str) -> None:

@@ -8,14 +8,14 @@ from typing import Any
 
 from absl import app, flags
 
-from benchmarks.speed import cases, measure, page
+from benchmarks.speed import cases, measure, page, sweeps
 from benchmarks.speed.cases import Case
 from yb_jax.cli.flags import words
 from yb_jax.errors import RunError, UsageError, require_choice, require_positive
 from yb_jax.files import write_json, write_text
 from yb_jax.training.settings.causality import causal_mixers
 
-_PARTS = ("step", "mixer", "length", "decode", "start")
+_PARTS = ("step", "mixer", "length", "decode", "start", "sweep")
 # Batch, width and length, beside the sizes of the steps.
 _MORE_SHAPES = {"yb": [(24, 96, 1024), (24, 64, 784)], "lru": [(2, 64, 16384)]}
 
@@ -28,11 +28,9 @@ def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Pa
         require_choice("part", part, _PARTS)
     out.mkdir(parents=True, exist_ok=True)
     with contextlib.closing(measure.Bench()) as bench:
-        found: dict[str, Any] = {
-            "format": 1,
-            "environment": bench.environment,
-            "matmul_peak": bench.matmul_peak(),
-        }
+        found: dict[str, Any] = {"format": 1, "environment": bench.environment}
+        if {"step", "mixer", "length"} & {*parts}:
+            found["matmul_peak"] = bench.matmul_peak()
         found["comparisons"] = [bench.compare(case, repeats) for case in _cases(mixers, parts)]
         found["scaling"] = {
             mixer: bench.scaling(mixer, repeats) for mixer in mixers if "length" in parts
@@ -42,6 +40,8 @@ def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Pa
     if "start" in parts:
         found["paper_step_bytes"] = measure.paper_step_bytes()
         found["seconds_to_first_step"] = measure.seconds_to_first_step()
+    if "sweep" in parts:
+        found["sweep"] = sweeps.measure()
     write_json(out / "speed.json", found)
     write_text(out / "speed.md", page.tables(found))
     if found["scaling"]:

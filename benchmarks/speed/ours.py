@@ -11,13 +11,14 @@ from jax.sharding import NamedSharding
 from benchmarks.speed import cases
 from yb_jax.layers import MIXERS
 from yb_jax.models import SequenceClassifier, TokenModel, sample
-from yb_jax.training import make_optimizer
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import BatchShape, batch_shape
+from yb_jax.training.engine.optimizer import Knobs, adamw
 from yb_jax.training.engine.step import (
     SPLIT,
     Batch,
     TrainState,
+    as_arrays,
     make_train_step,
 )
 from yb_jax.training.objectives import Classification
@@ -63,11 +64,9 @@ def build(case: cases.Case, params: Any) -> Callable[[], Any]:
         return build_mixer(case, params)[0]
     mesh, shape, rows = _lay_out(case)
     x, y = (array[rows] for array in cases.inputs(case))
-    optimizer = make_optimizer(
-        cases.RATE, 10**6, warmup=0, weight_decay=cases.DECAY, clip=cases.CLIP
-    )
-    step = make_train_step(model(case), Classification(), optimizer, mesh, shape.micro)
-    state = hosts.replicate(TrainState(params, jax.jit(optimizer.init)(params)), mesh)
+    knobs = hosts.replicate(as_arrays(Knobs(cases.RATE, 10**6, 0, cases.DECAY, cases.CLIP)), mesh)
+    step = make_train_step(model(case), Classification(), mesh, shape.micro)
+    state = hosts.replicate(TrainState(params, jax.jit(adamw(Knobs()).init)(params)), mesh)
     weights = (np.arange(shape.padded) < case.batch).astype(np.float32)
     batch = jax.device_put(
         Batch(x, None, y, weights, rows.astype(np.uint32)), NamedSharding(mesh, SPLIT)
@@ -75,7 +74,7 @@ def build(case: cases.Case, params: Any) -> Callable[[], Any]:
 
     def run() -> Any:
         nonlocal state
-        state, metrics = jax.block_until_ready(step(state, batch))
+        state, metrics = jax.block_until_ready(step(state, batch, knobs))
         return (metrics.loss, metrics.grad_norm)
 
     return run

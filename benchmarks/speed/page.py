@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.speed import sweeps
 from benchmarks.speed.cases import WITH_BASELINES, Case
 from benchmarks.speed.workers import MODULES
 from yb_jax.comparison.report.plots import log_lengths, new_figure, save_figure
@@ -17,11 +18,12 @@ def tables(found: dict[str, Any]) -> str:
     versions = ", ".join(
         f"{k} {v}" for k, v in machine["versions"].items() if k in ("jax", "flax", "torch")
     )
-    parts = [
-        f"{machine['count']} x {machine['kind']}, {machine['cores']} cores; {versions}. Matmul"
-        f" peak: {found['matmul_peak'] / 1e9:.0f} GFLOP/s. Times are in milliseconds, as median ±"
-        " half the interquartile range. A ratio above 1 means that yb-jax is faster."
-    ]
+    parts = [f"{machine['count']} x {machine['kind']}, {machine['cores']} cores; {versions}."]
+    if "matmul_peak" in found:
+        parts[0] += (
+            f" Matmul peak: {found['matmul_peak'] / 1e9:.0f} GFLOP/s. Times are in milliseconds, as"
+            " median ± half the interquartile range. A ratio above 1 means that yb-jax is faster."
+        )
     for title, whole in (("Whole training step", True), ("One mixer, forward and backward", False)):
         if rows := [row for row in found["comparisons"] if bool(row["case"]["depth"]) == whole]:
             parts += [f"### {title}", _comparison(rows, found["matmul_peak"], whole)]
@@ -50,6 +52,8 @@ def tables(found: dict[str, Any]) -> str:
             ["yb-jax bench, warm, to its first step", f"{found['seconds_to_first_step']:.1f} s"],
         ]
         parts += ["### Memory and start-up", markdown_table(["measure", "value"], rows)]
+    if "sweep" in found:
+        parts.append(sweeps.table(found["sweep"]))
     return "\n\n".join(parts) + "\n"
 
 

@@ -43,9 +43,10 @@ class Worker:
 def _start(settings: str) -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch shares the GPU.
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # Compilation is timed too.
-    if settings:
-        process = importlib.import_module("yb_jax.cli.process")
-        (process.keep_freed_memory if settings == "allocator" else process.configure_process)()
+    if settings == "allocator":
+        importlib.import_module("yb_jax.runtime").keep_freed_memory()
+    elif settings:
+        importlib.import_module("yb_jax.cli.process").configure_process()
 
 
 def _module(name: str) -> Any:
@@ -116,10 +117,15 @@ def matmul_peak(name: str) -> float:
 
 
 def environment() -> dict[str, Any]:
-    from yb_jax.cli import process
+    from yb_jax import runtime
+    from yb_jax.training.engine import hosts
     from yb_jax.training.store import results
 
-    return {**results.devices(), "cores": process.usable_cores(), "versions": results.versions()}
+    return {
+        **results.devices(hosts.make_mesh()),
+        "cores": runtime.usable_cores(),
+        "versions": results.versions(),
+    }
 
 
 def peak_bytes() -> int:

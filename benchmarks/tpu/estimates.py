@@ -1,11 +1,9 @@
 """The trainer's own planner and step, compiled for a chip that is only described."""
 
 import importlib.util
-import os
 import re
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,7 +12,8 @@ from jax.sharding import Mesh
 
 from yb_jax.cli import flags
 from yb_jax.cli.flags import Flag
-from yb_jax.comparison.plan import plan_cells
+from yb_jax.comparison.plan import cell_name
+from yb_jax.comparison.planning import Request, requested
 from yb_jax.console import say
 from yb_jax.data.registry import layout_of
 from yb_jax.data.source import CLASSIFICATION
@@ -22,13 +21,13 @@ from yb_jax.errors import UsageError
 from yb_jax.escaping import markdown_table
 from yb_jax.ops.platform import compiling_for
 from yb_jax.training.engine import memory
+from yb_jax.training.engine.programs import Programs
 from yb_jax.training.engine.step import AXIS
 from yb_jax.training.settings.config import FIELDS, Config
 from yb_jax.training.settings.mixers import short_name
 from yb_jax.training.settings.recipes import task_names
 
 CHIP_BYTES = 15.75 * 2**30
-_STEPS = 10_000  # The schedule's length is a constant in the program, and costs nothing.
 _HEADER = ["task", "preset", "mixer", "micro-batch", "remat", "GiB of 15.75", "GB moved", "Mcycles"]
 _FLAGS = [
     Flag("mixers", str, "Default: those of a sweep."),
@@ -56,7 +55,7 @@ def planned(config: Config, mesh: Mesh, limit: float = CHIP_BYTES) -> memory.Pla
     layout = layout_of(config)
     varies = layout.objective == CLASSIFICATION and (layout.kind == "text" or bool(layout.symbols))
     with compiling_for("tpu"):
-        return memory.plan_step(config, layout, varies and config.mask_padding, _STEPS, mesh, limit)
+        return Programs(config, layout, varies and config.mask_padding, mesh, limit).compiled()[0]
 
 
 def cycles(text: str) -> int:
@@ -85,18 +84,13 @@ def main(arguments: Sequence[str]) -> int:
         tasks = flags.words(given.pop("task", "" if given.get("data") else "lra_image")) or [""]
         mixers, preset = flags.words(given.pop("mixers", "")) or None, given.pop("preset", "paper")
         given["options"], everything = flags.options(given.pop("option", [])), tasks == ["all"]
-        cells = plan_cells(
-            task_names() if everything else tasks,
-            mixers,
-            preset,
-            Path(os.devnull),
-            given,
-            everything,
-        )
+        request = Request(mixers, preset, given)
+        by_task = requested(task_names() if everything else tasks, request, everything)
+        configs = [config for listed in by_task.values() for config in listed]
         mesh, rows, fits = chip(), [], True
-        for index, cell in enumerate(cells, start=1):
-            say(f"[{index}/{len(cells)}] Compiling {cell.name}, which may take minutes.")
-            plan = planned(cell.config, mesh)
+        for index, config in enumerate(configs, start=1):
+            say(f"[{index}/{len(configs)}] Compiling {cell_name(config)}, which may take minutes.")
+            plan = planned(config, mesh)
             say(f"  {plan.describe()}")
             rows.append(row(plan))
             fits &= plan.fits

@@ -15,7 +15,7 @@ RESULT = json.loads(next((ROOT / "tests/fixtures/format_2").rglob("result.json")
 def store(folder, **scores):
     for mixer, values in scores.items():
         for seed, value in enumerate(values):
-            config = RESULT["config"] | {"task": "induction", "preset": "quick"}
+            config = RESULT["config"] | {"task": "smnist", "preset": "quick"}
             result = RESULT | {
                 "config": config | {"mixer": mixer, "seed": seed, "trial": False},
                 "data": RESULT["data"] | {"test": 10_000},
@@ -23,7 +23,7 @@ def store(folder, **scores):
                 "test_accuracy": value,
                 "test_standard_error": 0.005,
             }
-            path = folder / "induction" / mixer / f"seed{seed}" / "result.json"
+            path = folder / "smnist" / mixer / f"seed{seed}" / "result.json"
             path.parent.mkdir(parents=True)
             path.write_text(json.dumps(result))
     return folder
@@ -34,7 +34,7 @@ def test_a_sweep_replaces_its_own_rows_and_no_others(tmp_path):
     records.record(store(tmp_path / "first", yb=[0.1, 0.2, 0.3], lru=[0.4]), results)
     records.record(store(tmp_path / "second", yb=[0.8, 0.9]), results)
     (table,) = collect_tables(results / "quick")
-    assert {row.mixer: row.values("test") for row in table.rows} == {"yb": [0.8, 0.9], "lru": [0.4]}
+    assert {row.mixer: row.scores.values for row in table.rows} == {"yb": [0.8, 0.9], "lru": [0.4]}
     with pytest.raises(UsageError, match="holds no finished run"):
         records.record(tmp_path / "nothing", results)
 
@@ -56,7 +56,7 @@ def test_the_headline_follows_the_verdicts(tmp_path, ours, verdict):
 
 def test_the_headline_says_when_the_control_wins(tmp_path):
     tables = collect_tables(store(tmp_path, yb=[0.3] * 3, lru=[0.6] * 3, none=[0.9] * 3))
-    assert "both are behind no mixing" in result_tables.headline(tables)
+    assert "both are behind a control" in result_tables.headline(tables)
 
 
 def test_a_sweep_of_any_task_and_mixers_can_be_published(tmp_path, monkeypatch):
@@ -64,7 +64,7 @@ def test_a_sweep_of_any_task_and_mixers_can_be_published(tmp_path, monkeypatch):
     monkeypatch.setattr(records, "TASKS", ("pmnist",))
     store(tmp_path / "alone", yb=[0.9])
     store(tmp_path / "uncontrolled", yb=[0.9], lru=[0.8])
-    assert "induction" not in result_tables.headline(records.tables("alone"))
+    assert "smnist" not in result_tables.headline(records.tables("alone"))
     assert "0.800 (lru)" in result_tables.headline(records.tables("uncontrolled"))
 
 

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import pytest
 from PIL import Image
@@ -11,7 +12,7 @@ from yb_jax.training import write_report
 def store(finished, folder, accuracy, origin="generated", **config):
     result = json.loads((finished / "result.json").read_text())
     result["test_accuracy"], result["data"]["origin"] = accuracy, origin
-    result["config"] |= config
+    result["config"] |= {"task": "smnist", **config}
     result["data"]["test"], result["test_standard_error"] = 10_000, 0.005
     result["test_constant_guess"] = 0.1
     folder.mkdir()
@@ -27,7 +28,9 @@ def test_only_seeds_are_averaged(finished, tmp_path):
     text = write_report(tmp_path)
     assert "0.600 ± 0.141" in text and "yb learning_rate=0.5" in text
     assert "Data: generated" in text and "Data: official LRA files" in text
-    assert "not measured here" in text
+    assert "not measured here" not in text
+    store(finished, tmp_path / "quoted", 0.5, task="pmnist")
+    assert "not measured here" in write_report(tmp_path / "quoted")
     rows = list(csv.DictReader((tmp_path / "report.csv").read_text().splitlines()))
     assert [(row["seeds"], row["test_accuracy"]) for row in rows] == [
         ("2", "0.6"),
@@ -46,13 +49,14 @@ def test_a_hostile_name_stays_text(finished, tmp_path):
     assert r"\caption{=1\textbar{}\textless{}b\textgreater{}\$\textbackslash{}nope\$" in latex
 
 
-def lines_of(finished, folder, **scores):
+def lines_of(finished, folder, task="smnist", **scores):
     """The report's lines by their first cell, for these mixers' scores by seed."""
     for mixer, values in scores.items():
         for seed, value in enumerate(values):
-            store(finished, folder / f"{mixer}{seed}", value, mixer=mixer, seed=seed)
+            store(finished, folder / f"{mixer}{seed}", value, task=task, mixer=mixer, seed=seed)
     return {
-        line.strip("| ").split(" |")[0].strip(): line for line in write_report(folder).split("\n")
+        line.strip("| ").split(" |")[0].strip().removesuffix(" (control)"): line
+        for line in write_report(folder).split("\n")
     }
 
 
@@ -93,3 +97,55 @@ def test_csv_cells(cell, written):
 
 def test_markdown_keeps_names_readable():
     assert markdown_text("s4d_lin _a_ [b](c)") == r"s4d_lin \_a\_ \[b\](c)"
+
+
+@pytest.mark.parametrize(
+    ("yb", "sentence"),
+    [
+        ([0.9, 0.91, 0.9], "Ahead of gated_conv, the control that sees four tokens: yb."),
+        ([0.8, 0.81, 0.79], "the task does not test reach"),
+    ],
+)
+def test_a_table_says_who_is_ahead_of_the_short_convolution(finished, tmp_path, yb, sentence):
+    lines_of(finished, tmp_path, yb=yb, lru=[0.7] * 3, gated_conv=[0.8, 0.79, 0.8])
+    assert sentence in write_report(tmp_path)
+
+
+def test_one_seed_says_nothing_of_reach(finished, tmp_path):
+    lines_of(finished, tmp_path, yb=[0.5], gated_conv=[0.5])
+    text = write_report(tmp_path)
+    assert "two or more seeds" in text and "does not test reach" not in text
+
+
+def edit(path, **changes):
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def test_an_abrupt_task_counts_the_seeds_that_solved_it_and_when(finished, tmp_path):
+    lines_of(finished, tmp_path, "induction", yb=[1.0, 0.07, 0.95, 0.99])
+    for seed, step in enumerate((100, 200, 300, 800)):  # The second only fits its training data.
+        curves = {"train_accuracy": {"50": 0.3, step: 0.92, "900": 1}, "val_accuracy": {"900": 1}}
+        edit(tmp_path / f"yb{seed}/result.json", curves={"train_loss": {"1": 1}, **curves})
+    text = write_report(tmp_path)
+    assert re.search(r"in 3 of 4 seeds +\| 300 +\| 0.070 to 1.000", text) and "0.752" not in text
+
+
+def test_a_seed_that_diverged_is_counted_and_shown(finished, tmp_path):
+    lines_of(finished, tmp_path, yb=[0.7, 0.7, 0.7])
+    result = json.loads((tmp_path / "yb2/result.json").read_text())
+    kept = {k: v for k, v in result.items() if not k.startswith(("test_a", "val_", "examples"))}
+    (tmp_path / "yb2/diverged.json").write_text(json.dumps(kept | {"diverged": "NaN"}))
+    (tmp_path / "yb2/result.json").unlink()
+    text = write_report(tmp_path)
+    assert "0.500 ± 0.346" in text and "3 (1 diverged)" in text
+
+
+def test_devices_share_a_table_and_batch_norm_and_own_options_are_disclosed(finished, tmp_path):
+    store(finished, tmp_path / "a", 0.5, options={"init_scale": 0.15})
+    store(finished, tmp_path / "b", 0.5, mixer="lru")
+    edit(tmp_path / "a/result.json", batch_norm_examples=8)
+    chip = {"platform": "tpu", "kind": "TPU v5 lite", "count": 1}
+    edit(tmp_path / "b/result.json", devices=chip, batch_norm_examples=4)
+    text = write_report(tmp_path)
+    assert text.count("## smnist") == 1 and "4 x cpu for yb; 1 x TPU v5 lite for lru" in text
+    assert "at a time: 8 for yb; 4 for lru" in text and "yb was given init_scale=0.15" in text

@@ -229,6 +229,13 @@ def mamba2(mixer, p, x):
     return _rms(_by_head(mixer, heads, x, head) * _silu(x @ p["gate"])) * p["scale"] @ p["out"]
 
 
+def gated_conv(mixer, p, x):
+    def half(index, x, part):
+        return part(_silu(_convolved(x @ p["into"], p["taps"]) + p["taps_bias"]))
+
+    return _rms(_by_head(mixer, 2, x, half) * _silu(x @ p["gate"])) * p["scale"] @ p["out"]
+
+
 def rg_lru(mixer, p, x):
     def head(index, x, part):
         v = part(_convolved(x @ p["into"] + p["into_bias"], p["taps"]) + p["taps_bias"])

@@ -31,6 +31,7 @@ VARIANTS = [
     ("gated_deltanet", {"causal": True, "num_heads": 1, "double_step": True}),
     ("mamba2", {"causal": True, "state_size": 12}),
     ("rg_lru", {"causal": True}),
+    ("gated_conv", {"causal": True}),
     ("s5", {"causal": True, "num_states": 12, "num_blocks": 2}),
 ]
 

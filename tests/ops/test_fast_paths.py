@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import gap, normal, tree_gap
 from yb_jax import ops
 from yb_jax.ops import modes, pointwise, recurrence, softmax_attention, staircase
-from yb_jax.ops.platform import compiling_for
+from yb_jax.ops.platform import Target, compiling_for
 
 
 def with_derivatives(function, *args):
@@ -36,15 +36,27 @@ def test_blockwise_attention(causal):
     assert tree_gap(fast, plain) < 2e-4
 
 
-def test_the_route_to_the_fused_kernel():
-    args = [normal(3, 2, 10, 8, seed=s) for s in range(3)]
-    fused = jax.jit(lambda *a: softmax_attention.fused_attention(*a, True, "xla"))(*args)
-    assert (
-        gap(
-            fused, jax.jit(lambda *a: softmax_attention.attention_reference(*a, causal=True))(*args)
-        )
-        < 1e-5
-    )
+@pytest.fixture
+def fused_calls(monkeypatch):
+    """A mock of an Ampere GPU, on which XLA's implementation stands in for cuDNN's."""
+    calls, stock = [], jax.nn.dot_product_attention
+
+    def recorded(*arrays, implementation, **options):
+        calls.append(implementation)
+        return stock(*arrays, implementation="xla", **options)
+
+    monkeypatch.setattr(Target, "has_fused_attention", True)
+    monkeypatch.setattr(jax.nn, "dot_product_attention", recorded)
+    return calls
+
+
+@pytest.mark.parametrize(("dtype", "route"), [("bfloat16", ["cudnn"]), ("float32", [])])
+def test_the_route_to_the_fused_kernel(fused_calls, dtype, route):
+    args = [jax.numpy.asarray(normal(3, 2, 10, 8, seed=s), dtype) for s in range(3)]
+    found = jax.jit(lambda *a: ops.attention(*a, causal=True))(*args)
+    assert fused_calls == route
+    assert gap(found, softmax_attention.attention_reference(*args, causal=True)) < 0.03
+    assert gap(found, softmax_attention.attention_reference(*args)) > 0.3
 
 
 def test_attention_never_holds_all_the_scores():

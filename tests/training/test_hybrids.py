@@ -12,7 +12,9 @@ def test_a_hybrid_alternates_takes_options_tunes_and_reports(tmp_path):
     (tmp_path / "mine.toml").write_text(recipe + "[settings.mixers.lru]\noptions.num_states = 3")
     settings = {**TINY, "depth": 3, "steps": 2, "validations": 1, "options": {"lru.max_phase": 1.0}}
     mixers, task = ["yb_causal+lru"], str(tmp_path / "mine.toml")
-    outcome = sweep([task], mixers, workdir=tmp_path, tune=True, rates=[0.01], **settings)
+    outcome = sweep(
+        [task], mixers, workdir=tmp_path, workers=1, tune=True, rates=[0.01], **settings
+    )
     assert "| yb_causal+lru " in outcome.report and "yb_causal.num_sweeps=2" in outcome.report
     run = load_run(tmp_path / "mine/yb_causal+lru/seed0")
     own = {"lru.causal": True, "lru.num_states": 3, "lru.max_phase": 1.0}

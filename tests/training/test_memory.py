@@ -14,6 +14,7 @@ from yb_jax.errors import RunError
 from yb_jax.training import make_config, train
 from yb_jax.training.engine import loop, memory
 from yb_jax.training.engine.batches import batch_shape
+from yb_jax.training.engine.programs import Programs
 from yb_jax.training.engine.step import AXIS
 from yb_jax.training.settings.recipes import task_names
 from yb_jax.training.store.workdir import read_variables
@@ -55,7 +56,7 @@ def test_the_planner_defers_to_the_user():
 def test_a_tight_limit_changes_the_plan_and_not_the_result(finished, tmp_path, monkeypatch, capsys):
     sizes = iter([2 * 2**30, 2**29])
     monkeypatch.setattr(memory, "planned_bytes", lambda compiled: next(sizes))
-    monkeypatch.setattr(memory, "device_limit", lambda: 2**30)
+    monkeypatch.setattr(memory, "device_limit", lambda _: 2**30)
     train(tiny_config(), tmp_path)
     assert (
         "micro-batches of 1, without rematerialisation: 0.50 of 1.00 GiB" in capsys.readouterr().err
@@ -64,7 +65,7 @@ def test_a_tight_limit_changes_the_plan_and_not_the_result(finished, tmp_path, m
 
 
 def test_what_cannot_fit_and_a_real_shortage_name_the_flags(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "device_limit", lambda: 100)
+    monkeypatch.setattr(memory, "device_limit", lambda _: 100)
     with pytest.raises(RunError, match=r"does not fit.*with rematerialisation.*--width"):
         train(tiny_config("none"), tmp_path)
     monkeypatch.setattr(loop.Trainer, "run", lambda *_: jax.numpy.zeros(2**50).block_until_ready())
@@ -85,7 +86,7 @@ def test_a_step_for_a_tpu_takes_its_paths_and_needs_no_data():
     assert plan.shape.micro == 4 and " fft(" not in plan.step.as_text()
     assert estimates.row(plan)[3:5] == ["1 x 4", "no"]
     assert "DOES NOT FIT" in estimates.row(plan._replace(limit=plan.needed))
-    here = memory.plan_step(config, layout_of(config), True, 10, mesh, plan.limit)
+    here = Programs(config, layout_of(config), True, mesh, plan.limit).compiled()[0]
     assert here.shape.micro == 2 and " fft(" in here.step.as_text()
 
 

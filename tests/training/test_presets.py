@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.data import releases
-from tests.helpers import gap, tiny_config, tree_gap, write_files
+from tests.helpers import gap, tiny_config, tree_gap, variables_of, write_files
 from yb_jax.training import evaluate, load_run, make_config, train
 from yb_jax.training.store.workdir import read_variables
 
@@ -45,3 +45,21 @@ def test_batch_norm_survives_a_resume_and_predicts_each_example_alone(tmp_path):
     shutil.rmtree(tmp_path / "checkpoints/12")
     assert train(config, tmp_path)["curves"] == result["curves"]
     assert tree_gap(read_variables(tmp_path), variables) == 0
+
+
+@pytest.mark.parametrize(
+    ("task", "deviation", "into", "step"),
+    [
+        ("lra_listops", (2 * 128 * 8) ** -0.5, "weight", "pole"),
+        ("lra_image", (2 * 512 * 192) ** -0.5, "weight", "pole"),
+        ("lra_text", (2 * 256 * 96) ** -0.5, "pole", "no_decay"),
+        ("lra_retrieval", 256**-0.5, "pole", "no_decay"),
+        ("lra_pathfinder", 256**-0.5, "pole", "pole"),
+        ("lra_pathx", 0.707, "decayed_pole", "pole"),
+    ],
+)
+def test_s5_starts_and_trains_as_its_authors_set_it(task, deviation, into, step):
+    config = make_config(task, "s5", "lra")
+    params = variables_of(config.spec.parts[0](), 2, config.width)["params"]
+    assert {f"into__{into}", f"log_step__{step}"} <= params.keys()
+    assert params["out_of__weight"].std() == pytest.approx(deviation, rel=0.05)

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -5,8 +7,10 @@ from tests.helpers import normal
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS
 from yb_jax.training import make_config
+from yb_jax.training.settings import recipes
 from yb_jax.training.settings.causality import causal_mixers
-from yb_jax.training.settings.recipes import task_names
+from yb_jax.training.settings.mixers import MixerSpec
+from yb_jax.training.settings.recipes import resolve, task_names
 
 MAY_DIFFER = {"mixer", "options", "learning_rate", "filter_factor", "max_pole_rate"}
 
@@ -18,7 +22,7 @@ def test_every_mixer_gets_the_same_scaffold_steps_and_data(preset):
         mixers = causal_mixers() if task == "text_lm" else MIXERS
         if preset == "lra" and task.startswith("lra_"):  # S5 has published settings of its own.
             mixers = [mixer for mixer in mixers if mixer != "s5"]
-        first, *others = (make_config(task, mixer, preset).identity() for mixer in mixers)
+        first, *others = (resolve(task, MixerSpec.parse(m), preset, {}).identity() for m in mixers)
         assert {
             name for other in others for name in first if first[name] != other[name]
         } <= MAY_DIFFER
@@ -77,3 +81,22 @@ def test_few_series_get_their_own_recipe_under_the_users_flags(tmp_path, count, 
     config = make_config(data=tmp_path / "a.npz", warp=0.05)
     assert (config.differences, config.validations) == ((2, 1) if is_small else (0, 6))
     assert config.warp == 0.05
+
+
+def test_a_recorded_choice_applies_under_the_users_flags_and_to_its_own_sizes(
+    tmp_path, monkeypatch, capsys
+):
+    choice = {"learning_rate": 0.07, "pool": "mean", "options.num_basis": 5}
+    monkeypatch.setattr(recipes, "CHOICES", tmp_path / "choices.json")
+    recipes.CHOICES.write_text(json.dumps({"choices": {"induction": {"quick": {"yb": choice}}}}))
+
+    def chosen(*arguments, **flags):
+        config = make_config("induction", *arguments, **flags)
+        return config.learning_rate, config.pool, config.options
+
+    assert chosen() == chosen(seed=3, width=32, dropout=0.1) == (0.07, "mean", {"num_basis": 5})
+    assert "recorded choice: learning_rate=0.07 pool=mean num_basis=5" in capsys.readouterr().err
+    assert chosen(pool="max", options={"num_basis": 2}) == (0.07, "max", {"num_basis": 2})
+    assert "learning_rate" not in make_config("induction").given()
+    for flags in ({"width": 16}, {"steps": 9}, {"length": 64}, {"data_seed": 1}):
+        assert chosen(**flags) == chosen("lru") == (0.01, "max", {})

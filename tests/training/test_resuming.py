@@ -1,6 +1,7 @@
 """Runs and sweeps outlive a change of their recipe."""
 
 import dataclasses
+import functools
 import json
 import shutil
 
@@ -27,7 +28,7 @@ def test_a_sweep_continues_on_its_stored_settings_and_says_so(begun, capsys):
     run, recipe = begun
     (run / "result.json").unlink()
     for _ in range(2):
-        outcome = sweep([recipe], ["yb", "none"], [0, 1], "tiny", run.parents[2])
+        outcome = sweep([recipe], ["yb", "none"], [0, 1], "tiny", run.parents[2], workers=1)
         configs = [result["config"] for result in outcome.results]
         assert [(c["width"], c["norm"]) for c in configs] == [(8, "layer")] * 4
         assert [c["options"] for c in configs] == [{"num_basis": 4}] * 2 + [{}] * 2
@@ -65,3 +66,20 @@ def test_the_stored_sweep_of_format_2_opens_and_resumes_on_other_devices(tmp_pat
     outcome = sweep([str(folder / "tiny.toml")], preset="tiny", workdir=folder, tune=True)
     assert outcome.results[0]["test_loss"] == pytest.approx(stored["test_loss"], abs=1e-4)
     assert "learning_rate=0.03" in outcome.report
+
+
+def test_a_half_tuned_sweep_of_format_2_finishes_as_its_release_finished_it(tmp_path):
+    """It stopped inside a trial of the second mixer, before the third began. Never remake it."""
+    folder = shutil.copytree(ROOT / "tests/fixtures/format_2_half_tuned", tmp_path / "moved")
+    command = functools.partial(sweep, [str(folder / "tiny.toml")], None, [0, 1], "tiny", folder)
+    with pytest.raises(UsageError, match="width: 8 there, 16 now"):
+        command(tune=True, trial_steps=6, width=16)
+    outcome = command(tune=True, trial_steps=6, workers=1)
+    expected = json.loads((folder / "finished.json").read_text())
+    for result, (name, then) in zip(outcome.results, expected.items(), strict=True):
+        config = result["config"]
+        assert name == f"{config['mixer']}/seed{config['seed']}"
+        assert (config["learning_rate"], config["gate"]) == (then["learning_rate"], then["gate"])
+        assert result["test_loss"] == pytest.approx(then["test_loss"], abs=1e-4)
+    assert "Every mixer had 4 trials" in outcome.report
+    assert command(tune=True, trial_steps=6).results == outcome.results

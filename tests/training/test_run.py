@@ -167,7 +167,7 @@ def test_the_host_never_queues_enough_steps_to_deadlock_the_devices(tmp_path, mo
             self.block_until_ready()
             return np.array(1.0)
 
-    def step(state, batch):
+    def step(state, batch, knobs):
         queued.append(Loss())
         depths.append(len(queued))
         return state, loop.StepMetrics(queued[-1], 0.0, 0.0)

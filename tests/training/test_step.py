@@ -16,11 +16,14 @@ from yb_jax.ops.platform import compiling_for
 from yb_jax.training import make_config, make_optimizer
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import batch_shape, to_devices, training_batch
+from yb_jax.training.engine.optimizer import Knobs, adamw
 from yb_jax.training.engine.scoring import Scorer
-from yb_jax.training.engine.step import AXIS, Batch, TrainState, make_train_step
+from yb_jax.training.engine.step import AXIS, Batch, TrainState, as_arrays, make_train_step
 from yb_jax.training.objectives import Classification, PerToken
 from yb_jax.training.objectives.base import Score
 from yb_jax.training.settings.model import build_model
+
+KNOBS = as_arrays(Knobs(3e-3, 1000))
 
 
 def mesh_of(count):
@@ -61,9 +64,10 @@ def test_devices_and_micro_batches_give_the_plain_update(mixer, options, layouts
         arguments = (
             hosts.replicate(TrainState(params, optimizer.init(params)), mesh),
             training_batch(dataset.train, shape, mesh, 0, 0),
+            KNOBS._replace(label_smoothing=np.float32(0.1)),
         )
         step = (
-            make_train_step(model, Classification(), optimizer, mesh, shape.micro, 0.1)
+            make_train_step(model, Classification(), mesh, shape.micro, lambda _: optimizer)
             .lower(*arguments)
             .compile()
         )
@@ -109,6 +113,7 @@ def test_each_epoch_shows_every_example_once_in_a_new_order():
 
 def test_groups_get_their_rates_decay_and_schedule():
     names = ("kernel", "bias", "a__pole", "b__recurrence", "c__filter", "d__position")
+    names += ("e__decayed_pole",)
     params = {name: np.ones((2, 2), np.float32) for name in names}
     optimizer = make_optimizer(0.1, 100, weight_decay=0.5, filter_factor=2, position_factor=3)
 
@@ -118,7 +123,7 @@ def test_groups_get_their_rates_decay_and_schedule():
 
     _, sizes = jax.lax.scan(update, optimizer.init(params), length=100)
     np.testing.assert_allclose(
-        [sizes[name][10] for name in names], [0.15, 0.1, 1e-3, 0.05, 0.25, 0.3], rtol=1e-3
+        [sizes[name][10] for name in names], [0.15, 0.1, 1e-3, 0.05, 0.25, 0.3, 1.5e-3], rtol=1e-3
     )
     assert (
         0 < sizes["bias"][0] < 0.01
@@ -127,25 +132,34 @@ def test_groups_get_their_rates_decay_and_schedule():
     )
 
 
+def float_widths(mixer, platform, dtype):
+    """Of a training step lowered with 64 bits allowed, since JAX would otherwise narrow them."""
+    model = SequenceClassifier(mixer, 2, width=8, depth=1, dropout=0.1, dtype=dtype)
+    labels, seeds = np.zeros(4, np.int32), np.zeros(4, np.uint32)
+    batch = Batch(normal(4, 160, 1), np.ones((4, 160), bool), labels, normal(4), seeds)
+    params = jax.eval_shape(model.init, jax.random.key(0), batch.inputs)["params"]
+    optimizer = optax.sgd(0.1)
+    state = TrainState(params, jax.eval_shape(optimizer.init, params))
+    step = make_train_step(model, Classification(), mesh_of(4), 1, lambda _: optimizer)
+    with compiling_for(platform.replace("cuda", "gpu")), jax.enable_x64(True):
+        exported = jax.export.export(step, platforms=[platform])(state, batch, KNOBS)
+    assert exported.platforms == (platform,)
+    # A Python number is lowered as a 64-bit scalar, and narrowed at once.
+    return set(re.findall(r"\dx(?:complex<)?f(32|64)>", exported.mlir_module()))
+
+
 @pytest.mark.parametrize("name", MIXERS)
 def test_the_step_lowers_for_accelerators_without_64_bit_floats(name):
     for platform, dtype in (("tpu", jax.numpy.bfloat16), ("cuda", np.float32)):
-        model = SequenceClassifier(MIXERS[name], 2, width=8, depth=1, dropout=0.1, dtype=dtype)
-        optimizer = optax.adamw(0.1)
-        batch = Batch(
-            normal(4, 160, 1),
-            np.ones((4, 160), bool),
-            np.zeros(4, np.int32),
-            normal(4),
-            np.zeros(4, np.uint32),
-        )
-        params = jax.eval_shape(model.init, jax.random.key(0), batch.inputs)["params"]
-        state = TrainState(params, jax.eval_shape(optimizer.init, params))
-        step = make_train_step(model, Classification(), optimizer, mesh_of(4), 1)
-        with compiling_for(platform.replace("cuda", "gpu")):
-            exported = jax.export.export(step, platforms=[platform])(state, batch)
-        assert exported.platforms == (platform,)
-        assert set(re.findall(r"[<x]f(32|64)>", exported.mlir_module())) == {"32"}
+        assert float_widths(MIXERS[name], platform, dtype) == {"32"}
+
+
+def test_control_a_64_bit_constant_is_noticed():
+    class Wide(Mixer):
+        def mix(self, x, mask):
+            return x * np.linspace(1, 2, 8)[None, None]
+
+    assert float_widths(Wide, "tpu", np.float32) == {"32", "64"}
 
 
 def plain_and_trained(model, objective, examples, layouts, whole=False):
@@ -163,9 +177,9 @@ def plain_and_trained(model, objective, examples, layouts, whole=False):
     state = TrainState(start["params"], optimizer.init(start["params"]), start.get("batch_stats"))
     for devices, micro in layouts:
         mesh, shape = mesh_of(devices), batch_shape(10, devices, 16, 8, micro, whole)
-        step = make_train_step(model, objective, optimizer, mesh, shape.micro)
+        step = make_train_step(model, objective, mesh, shape.micro, lambda _: optimizer)
         laid_out = to_devices(examples, np.arange(10), shape, mesh, np.zeros(10, np.uint32))
-        yield jax.device_get(step(hosts.replicate(state, mesh), laid_out)[0].variables)
+        yield jax.device_get(step(hosts.replicate(state, mesh), laid_out, KNOBS)[0].variables)
 
 
 def test_the_per_token_loss_is_a_mean_over_the_scored_tokens_of_the_whole_batch():
@@ -209,17 +223,15 @@ def lapack_calls(text):
 def test_every_mixer_trains_on_several_devices_without_lapack(name):
     """Batched LAPACK can deadlock the thread pool that the devices share."""
     config = tiny_config(name, width=40, length=40)  # Wide enough for the chunked paths.
-    dataset, mesh, optimizer = load_dataset(config), mesh_of(4), optax.adam(3e-3)
+    dataset, mesh, optimizer = load_dataset(config), mesh_of(4), adamw(KNOBS)
     model, shape = build_model(config, dataset.preprocessing.layout), batch_shape(8, 4, 40, 40)
     batch = training_batch(dataset.train, shape, mesh, 0, 0)
     params = jax.jit(model.init)(jax.random.key(0, impl="rbg"), batch.inputs[:1])["params"]
     state, losses = hosts.replicate(TrainState(params, jax.jit(optimizer.init)(params)), mesh), []
-    step = (
-        make_train_step(model, Classification(), optimizer, mesh, 2).lower(state, batch).compile()
-    )
+    step = make_train_step(model, Classification(), mesh, 2).lower(state, batch, KNOBS).compile()
     assert not lapack_calls(step.as_text())
     for _ in range(8):
-        state, metrics = step(state, batch)
+        state, metrics = step(state, batch, KNOBS)
         losses.append(float(metrics.loss))
     assert losses[-1] < losses[0]
 

@@ -1,76 +1,21 @@
-"""Process-wide settings. The command line applies them; importing the library never does."""
+"""The command line's process: its devices, and the other hosts that it joins."""
 
-import ctypes
-import logging
 import os
-import platform
 import socket
-import sys
 from pathlib import Path
 from typing import Any
 
 import jax
-from absl import logging as absl_logging
 
-from yb_jax.console import say
+from yb_jax import runtime
 from yb_jax.errors import UsageError
-from yb_jax.files import private_cache
 
 _MAX_CPU_DEVICES = 8  # Beyond this a small batch runs out, and each device uses more threads.
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
 def configure_process() -> None:
-    """Call before JAX's first computation. Settings in the environment take precedence."""
-    chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if not chosen and "JAX_NUM_CPU_DEVICES" not in os.environ:
-        # Most operations of a micro-batch are too small for XLA to spread over the cores.
-        jax.config.update("jax_num_cpu_devices", min(usable_cores(), _MAX_CPU_DEVICES))
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (programs := _program_cache()):
-        jax.config.update("jax_compilation_cache_dir", str(programs))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
-    keep_freed_memory()
-
-
-def keep_freed_memory() -> None:
-    """Otherwise each step's temporaries go back to the kernel and are page-faulted in again."""
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
-        mallopt(_M_ARENA_MAX, 1)
-
-
-def _program_cache() -> Path | None:
-    """Whoever can write compiled programs there can run code as this user."""
-    try:
-        folder = private_cache("xla")
-        if not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid():
-            folder.chmod(0o700)
-            return folder
-    except OSError:
-        return None  # Compiling again is only slower.
-    say(f"Warning: {folder} belongs to another user, so compiled programs are not kept.")
-    return None
-
-
-def quiet_libraries() -> None:
-    """Orbax narrates every save, and its threads each repeat a failure that we report once."""
-    absl_logging.set_verbosity(absl_logging.ERROR)
-    logging.getLogger("absl").addFilter(lambda record: "orbax" not in record.pathname)
-    logging.getLogger("asyncio").disabled = True
-    report = sys.unraisablehook
-
-    def unless_abandoned(unraisable: Any) -> None:
-        # Writes that were under way when a save failed find their event loop gone.
-        if str(unraisable.exc_value) != "Event loop is closed":
-            report(unraisable)
-
-    sys.unraisablehook = unless_abandoned
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """A device for each core: most operations are too small for XLA to spread over the cores."""
+    runtime.configure(min(runtime.usable_cores(), _MAX_CPU_DEVICES))
 
 
 def join_processes(

@@ -1,5 +1,6 @@
 """`yb-jax`: parses a command line, calls the library, and turns errors into exit codes."""
 
+import contextlib
 import dataclasses
 import itertools
 import json
@@ -13,11 +14,12 @@ from absl import app
 from absl import flags as absl_flags
 
 import yb_jax
-from yb_jax import training
+from yb_jax import runtime, training
 from yb_jax.cli import catalog, flags, process, verification
 from yb_jax.cli.flags import Flag
+from yb_jax.comparison import executors
 from yb_jax.comparison.lengths import evaluate_lengths
-from yb_jax.comparison.plan import DEFAULT_MIXERS
+from yb_jax.comparison.planning import DEFAULT_MIXERS
 from yb_jax.comparison.report import classes
 from yb_jax.console import printable, say
 from yb_jax.data import DataConfig, load_dataset, summary
@@ -25,6 +27,8 @@ from yb_jax.data.config import ReadOptions
 from yb_jax.errors import RunError, UsageError, require_choice
 from yb_jax.training.engine import hosts
 from yb_jax.training.settings.config import FIELDS
+from yb_jax.training.settings.mixers import MixerSpec
+from yb_jax.training.settings.recipes import resolve
 from yb_jax.training.store.workdir import runs_under
 from yb_jax.training.trained import evaluation
 from yb_jax.training.trained.generation import showable
@@ -47,10 +51,13 @@ def _bench(given: Given) -> int:
     """Train tasks x mixers x seeds, and report."""
     tasks = flags.words(given.pop("task", ""))
     mixers = flags.words(given.pop("mixers", "")) or None
-    seeds = flags.integers(given.pop("seeds", "0"), "seeds")
+    seeds = given.pop("seeds", "0")
     if "rates" in given:
         given["rates"] = flags.numbers(given["rates"], "rates")
-    outcome = training.sweep(tasks, mixers, seeds, **_start(given))
+    address, settings = given.pop("cluster", None), _start(given)
+    with contextlib.nullcontext() if address is None else executors.cluster(address) as executor:
+        numbers = seeds if seeds == "auto" else flags.integers(seeds, "seeds")
+        outcome = training.sweep(tasks, mixers, numbers, executor=executor, **settings)
     if hosts.is_primary():
         if outcome.report:
             print(outcome.report, end="", flush=True)
@@ -62,7 +69,9 @@ def _bench(given: Given) -> int:
 
 def _inspect(given: Given) -> int:
     """Say what is understood of --data or of a task's data, and train nothing."""
-    print(printable(summary.describe(load_dataset(training.make_config(mixer="none", **given)))))
+    task, preset = given.pop("task", ""), given.pop("preset", "quick")
+    config = resolve(task, MixerSpec.parse("none"), preset, given)
+    print(printable(summary.describe(load_dataset(config))))
     return 0
 
 
@@ -160,11 +169,18 @@ _VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
         [
             Flag("task", str, "Tasks or recipe files, or 'all'. Default: induction."),
             Flag("mixers", str, f"Default: the task's own list, or {','.join(DEFAULT_MIXERS)}."),
-            Flag("seeds", str, "The seeds to run, such as 0,1,2. Default: 0."),
+            Flag(
+                "seeds", str, "The seeds to run, such as 0,1,2; or auto, to race them. Default: 0."
+            ),
+            Flag("max_seeds", int, "With --seeds=auto: the most that a mixer gets. Default: 10."),
             Flag("workdir", str, "The sweep's folder. Default: one under runs/."),
             Flag("tune", bool, "First give every mixer equally many trials on validation data."),
-            Flag("rates", str, "With --tune: the learning rates to try, such as 1e-3,3e-3,1e-2."),
-            Flag("trial_steps", int, "With --tune: the length of a trial. Default: that of a run."),
+            Flag("rates", str, "With --tune: the first learning rates, such as 1e-3,3e-3,1e-2."),
+            Flag("trial_steps", int, "With --tune: the length of a short trial. Default: a third."),
+            Flag("match", str, "'parameters' sizes the MLPs to equal the models; 'none' does not."),
+            Flag("workers", int, "Runs at a time. Default: one for each device, or CPU core."),
+            Flag("devices_per_run", int, "For large models. Default: 1, or all for a lone run."),
+            Flag("cluster", str, "The address of a Dask scheduler, whose workers do the runs."),
             *_RUN_FLAGS,
         ],
     ),
@@ -236,7 +252,7 @@ def run() -> None:
 
 def _leave_flags_to_the_verb(argv: list[str]) -> list[str]:
     absl_flags.FLAGS(argv[:1])
-    process.quiet_libraries()
+    runtime.quiet_libraries()
     return argv[1:]
 
 

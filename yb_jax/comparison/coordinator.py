@@ -1,30 +1,28 @@
-"""Tasks x mixers x seeds in one folder, with or without tuning."""
+"""`sweep`: tasks x mixers x seeds in one folder, with or without tuning."""
 
 import dataclasses
 import hashlib
 import os
 import re
-import statistics
-import time
-import traceback
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from yb_jax.comparison.plan import Cell, plan_cells, plan_trials, safe_name
-from yb_jax.comparison.report.documents import record_skips, write_report
-from yb_jax.comparison.report.tables import spelled
-from yb_jax.comparison.tuning import Tuning
-from yb_jax.console import clock, muted, say, without_repeats
-from yb_jax.errors import DivergedError, MissingDataError, RunError, UsageError
+from yb_jax.comparison import dispatch, executors, planning, records
+from yb_jax.comparison.ledger import Ledger
+from yb_jax.comparison.plan import Cell, Plan, safe_name
+from yb_jax.comparison.report.documents import write_report
+from yb_jax.comparison.report.statistics import LOOKS
+from yb_jax.comparison.tuning import FINAL_SEED, SHORT_SEED
+from yb_jax.console import muted, say, without_repeats
+from yb_jax.errors import MissingDataError, UsageError, require_choice, require_whole
+from yb_jax.files import as_path
 from yb_jax.training.engine import hosts
-from yb_jax.training.launch import train
-from yb_jax.training.settings.config import FIELDS, Config, unknown_name
-from yb_jax.training.settings.recipes import task_names
-from yb_jax.training.store.results import Result, objective_of_result
-from yb_jax.training.store.workdir import is_finished
+from yb_jax.training.settings.config import FIELDS, spelled, unknown_name
+from yb_jax.training.settings.recipes import announce_choice, task_names
 
 
 @dataclasses.dataclass
@@ -41,13 +39,18 @@ class Sweep:
 def sweep(
     tasks: Sequence[str] = (),
     mixers: Sequence[str] | None = None,
-    seeds: Sequence[int] = (0,),
+    seeds: Sequence[int] | str = (0,),
     preset: str = "quick",
     workdir: str | os.PathLike[str] = "",
     *,
     tune: bool = False,
     rates: Sequence[float] | None = None,
     trial_steps: int = 0,
+    max_seeds: int = 0,
+    match: str = "",
+    workers: int = 0,
+    devices_per_run: int = 0,
+    executor: Executor | None = None,
     **overrides: Any,
 ) -> Sweep:
     """Runs every combination, skipping finished runs and carrying on past failed ones.
@@ -55,177 +58,155 @@ def sweep(
     Args:
         tasks: names or recipe files. `["all"]` is every task whose data is at hand. The default
             is `induction`, or the user's file if `data=` is given.
-        mixers: by default those that the task's recipe lists, or else the paper's five and `none`.
-        seeds: one run each.
+        mixers: by default those that the task's recipe lists, or else the paper's five and the
+            two controls.
+        seeds: one run each. `"auto"` gives every mixer three, and then five and ten to those that
+            are not yet behind.
         preset, **overrides: as in `make_config`. An option goes to every mixer that has it, or to
             one if named as in `"lru.num_states"`.
         workdir: by default a folder under `runs/` named after the preset and the overrides.
         tune: first give every mixer equally many trials on validation data, and then run the
             seeds with each mixer's best.
-        rates: the learning rates to try. By default five, from a tenth of the recipe's rate to
-            ten times it.
-        trial_steps: the length of a trial, by default that of a run.
+        rates: the first learning rates to try. By default three, around the recipe's.
+        trial_steps: the length of a short trial. By default a third of a run, or all of it on a
+            task that is learned abruptly.
+        max_seeds: where `seeds="auto"` stops, in place of ten.
+        match: `"parameters"` sizes each model's MLP so that all have the largest one's
+            parameters, and `"none"` does not. By default the recipe decides.
+        workers: how many runs train at a time. By default one for each device, or CPU core.
+        devices_per_run: by default one; a sweep of a single run gives it all of them.
+        executor: trains the runs, in place of this machine's workers. Its own workers must see
+            `workdir` and the data at the same paths.
     """
-    everything = list(tasks) == ["all"]
+    tasks = _listed("tasks", tasks)
+    everything = tasks == ["all"]
     default = "" if overrides.get("data") else "induction"
     names = task_names() if everything else list(dict.fromkeys(map(str, tasks))) or [default]
-    seeds = list(dict.fromkeys(seeds))
-    if not seeds:
-        raise UsageError("A sweep needs a seed.")
-    if not tune and (rates is not None or trial_steps):
-        raise UsageError("--rates and --trial_steps describe trials. Add --tune.")
-    if overrides.get("trial"):
-        raise UsageError("A sweep reports test scores. For trials, use --tune.")
-    tuned = {"tuned": tune, "rates": rates and list(rates), "trial_steps": trial_steps}
-    outcome = Sweep(Path(workdir or default_workdir(preset, overrides, tuned)).expanduser())
+    mixers = None if mixers is None else _listed("mixers", mixers)
+    rates = None if rates is None else _listed("rates", rates)
+    request = planning.Request(mixers, preset, overrides, tune, rates, trial_steps, match)
+    staffing = executors.Staffing(workers, devices_per_run, executor)
+    _check(request)
+    staffing.check()
+    empty = _without_cells(seeds, max_seeds, tune)
+    outcome = Sweep(as_path("workdir", workdir or default_workdir(request)))
     if tune:
-        overrides = {**overrides, "split_apart": True}
+        request = request._replace(overrides={**overrides, "split_apart": True})
 
-    def plan() -> list[Cell]:
-        cells = plan_cells(names, mixers, preset, outcome.workdir, overrides, lenient=everything)
-        for seed in seeds:
-            cells[0].seed_config(seed)  # Refuses a bad seed.
-        if tune:
-            plan_trials(cells, rates, trial_steps)
-        return cells
+    with muted(not hosts.is_primary()), without_repeats():
+        cells = hosts.together(lambda: _cells(names, request, outcome, everything))
+        if cells:
+            ledger = _carry_out(dataclasses.replace(empty, cells=cells), staffing, outcome.workdir)
+            outcome.results = ledger.results()
+            outcome.failures |= ledger.failures()
 
     def report() -> None:
         if outcome.results or outcome.skipped:
-            record_skips(outcome.workdir, {cell.config.task for cell in cells}, outcome.skipped)
+            tried = {cell.config.task for cell in cells}
+            records.write_skips(outcome.workdir, tried, outcome.skipped)
             outcome.report = write_report(outcome.workdir, outcome.failures)
 
-    with muted(not hosts.is_primary()), without_repeats():
-        cells = hosts.together(plan)
-        _Runner(cells, seeds, outcome).run(skip_missing=everything)
     hosts.on_primary(report)
     return outcome
 
 
-def default_workdir(preset: str, overrides: dict[str, Any], tuned: dict[str, Any]) -> Path:
+def default_workdir(request: planning.Request) -> Path:
     """Different settings get different folders, so that a short trial never blocks a full run."""
-    for name in overrides.keys() - FIELDS.keys():
-        raise unknown_name("setting", name, list(FIELDS))
-    changes = {k: v for k, v in overrides.items() if v != {} and not FIELDS[k].metadata.get("free")}
-    changes |= {name: value for name, value in tuned.items() if value and name != "tuned"}
+    changes = {
+        name: value
+        for name, value in request.overrides.items()
+        if value != {} and not FIELDS[name].metadata.get("free")
+    }
+    changes |= {n: v for n in ("rates", "trial_steps", "match") if (v := getattr(request, n))}
     suffix = "".join(f"-{name}={value}" for name, value in sorted(changes.items()))
     if not re.fullmatch(r"[\w.=-]{0,60}", suffix):
         suffix = "-" + hashlib.sha256(suffix.encode()).hexdigest()[:8]
-    return Path("runs", safe_name(preset) + "-tuned" * tuned["tuned"] + suffix)
+    return Path("runs", safe_name(str(request.preset)) + "-tuned" * bool(request.tune) + suffix)
 
 
-class _Runner:
-    """Works through the cells, and keeps count of what is left."""
+def _listed(name: str, values: Any) -> list[Any]:
+    if isinstance(values, str | os.PathLike):
+        return [values] if values else []
+    if not isinstance(values, Iterable):
+        raise UsageError(f"{name} must be a list, not {values!r}.")
+    return list(values)
 
-    def __init__(self, cells: list[Cell], seeds: list[int], outcome: Sweep) -> None:
-        self._cells, self._seeds, self._outcome = cells, seeds, outcome
-        self._names = [name for cell in cells for name in self._names_of(cell)]
-        self._left = {name for name in self._names if not is_finished(outcome.workdir / name)}
-        self._seconds: dict[str, list[float]] = {}  # By the name of a run without its number.
 
-    def run(self, skip_missing: bool) -> None:
-        self._announce()
-        without_data = set()
-        for cell in self._cells:
-            task = cell.config.task
-            try:
-                if task not in without_data:
-                    self._run_cell(cell)
-            except MissingDataError as error:
-                without_data.add(task)
-                (self._outcome.skipped if skip_missing else self._outcome.failures)[task] = str(
-                    error
-                )
-                if skip_missing:
-                    say(f"  skipped: {error}")
-            self._left -= set(self._names_of(cell))
+def _check(request: planning.Request) -> None:
+    for name in request.overrides.keys() - FIELDS.keys():
+        raise unknown_name("setting", name, list(FIELDS))
+    for name in request.overrides.keys() & {"task", "mixer", "seed"}:
+        raise UsageError(f"A sweep takes {name}s=, not {name}=.")
+    require_whole(0, trial_steps=request.trial_steps)
+    if not request.tune and (request.rates is not None or request.trial_steps):
+        raise UsageError("--rates and --trial_steps describe trials. Add --tune.")
+    if request.overrides.get("trial"):
+        raise UsageError("A sweep reports test scores. For trials, use --tune.")
+    if request.match:
+        require_choice("match", request.match, planning.MATCHES)
+        if request.overrides.get("parameters"):
+            raise UsageError("--parameters and --match both set the models' size. Drop one.")
 
-    def _names_of(self, cell: Cell) -> list[str]:
-        trials = range(len(cell.tuning.trials) if cell.tuning else 0)
-        return [f"{cell.name}/trial{n}" for n in trials] + [
-            f"{cell.name}/seed{s}" for s in self._seeds
-        ]
 
-    def _announce(self) -> None:
-        for cell in self._cells:
-            if cell.tuning:
-                trials = [trial.settings for trial in cell.tuning.trials]
-                axes = {n: ", ".join(dict.fromkeys(str(t[n]) for t in trials)) for n in trials[0]}
-                grid = "; ".join(f"{name} in {values}" for name, values in axes.items())
-                steps = cell.trial_config(cell.tuning.trials[0]).steps
-                length = f"{steps:,} steps" if steps else f"{cell.config.epochs:g} epochs"
-                say(f"Plan for {cell.name}: {len(trials)} trials of {length} ({grid}).")
-        count, left = len(self._names), len(self._left)
-        say(f"Plan: {count} runs, {left} still to do, in {self._outcome.workdir}")
+def _without_cells(seeds: Sequence[int] | str, max_seeds: int, tune: bool) -> Plan:
+    if isinstance(seeds, str) and seeds == "auto":
+        require_whole(2, max_seeds=(most := max_seeds or LOOKS[-1]))
+        return Plan((), tuple(range(most)), (*(n for n in LOOKS if n < most), most))
+    if max_seeds:
+        raise UsageError("--max_seeds caps a race of seeds. Add --seeds=auto.")
+    if not (listed := _listed("seeds", seeds)):
+        raise UsageError("A sweep needs a seed.")
+    for seed in listed:
+        require_whole(0, seed=seed)
+        if seed >= (limit := min(SHORT_SEED, FINAL_SEED) if tune else 2**31):
+            raise UsageError(f"seed must be below {limit}, not {seed}.")
+    return Plan((), tuple(dict.fromkeys(map(int, listed))))
 
-    def _run_cell(self, cell: Cell) -> None:
-        if cell.tuning and not self._tune(cell, cell.tuning):
-            return
-        for seed in self._seeds:
-            name = f"{cell.name}/seed{seed}"
-            if result := self._attempt(name, cell.seed_config(seed), "test"):
-                self._outcome.results.append(result)
 
-    def _tune(self, cell: Cell, tuning: Tuning) -> bool:
-        """Runs the trials that are left. Returns whether one could be chosen."""
-        hosts.on_primary(lambda: tuning.write(cell.folder))
-        for number, trial in enumerate(tuning.trials):
-            name = f"{cell.name}/trial{number}"
-            if trial.done:
-                self._left.discard(name)
-                continue
-            try:
-                result = self._attempt(
-                    name, cell.trial_config(trial), "val", spelled(trial.settings)
-                )
-            except DivergedError:
-                say("  diverged")
-            else:
-                if result is None:
-                    return False
-                trial.score, trial.loss = result[f"val_{tuning.metric}"], result["val_loss"]
-            trial.done = True
-            hosts.on_primary(lambda: tuning.write(cell.folder))
-        if tuning.chosen is None:
-            self._outcome.failures[cell.name] = "Every trial diverged. Give lower --rates."
-            return False
-        edge = ", at the edge of the grid" if tuning.edges() else ""
-        say(f"{cell.name}: chose {spelled(tuning.chosen.settings)}{edge}")
-        return True
-
-    def _attempt(self, name: str, config: Config, split: str, note: str = "") -> Result | None:
-        """The result of one run, or None if it failed. A trial may diverge without failing."""
-        status = self._time_left() if name in self._left else " (finished before)"
-        say(
-            f"[{self._names.index(name) + 1}/{len(self._names)}] {f'{name} {note}'.strip()}{status}"
-        )
-        began, is_new = time.monotonic(), name in self._left
-        self._left.discard(name)
+def _cells(
+    tasks: list[str], request: planning.Request, outcome: Sweep, lenient: bool
+) -> tuple[Cell, ...]:
+    """A task without its data joins the outcome's `skipped` or `failures`, and has no cells."""
+    cells: list[Cell] = []
+    for task, configs in planning.requested(tasks, request, lenient).items():
         try:
-            result = train(config, self._outcome.workdir / name)
-        except Exception as error:  # One broken mixer must not cost the rest of the night.
-            lost_trial = config.trial and isinstance(error, DivergedError)
-            if lost_trial or isinstance(error, MissingDataError) or hosts.is_lost_contact(error):
-                raise
-            expected = isinstance(error, UsageError | RunError | OSError)
-            cause = str(error) if expected else f"{type(error).__name__}: {error}"
-            self._outcome.failures[name] = cause
-            say(f"  failed: {error}" if expected else traceback.format_exc())
-            return None
-        metric = objective_of_result(result).metric
-        title = f"{'validation' if split == 'val' else split} {metric.replace('_', ' ')}"
-        say(f"  {title} {result[f'{split}_{metric}']:.4f}")
-        if is_new:
-            self._seconds.setdefault(_kind(name), []).append(time.monotonic() - began)
-            jax.clear_caches()
-        return result
-
-    def _time_left(self) -> str:
-        """Each run left is taken to last as long as its like have, or else as the average run."""
-        if not (known := [value for values in self._seconds.values() for value in values]):
-            return ""
-        total = sum(statistics.fmean(self._seconds.get(_kind(name), known)) for name in self._left)
-        return f", about {clock(total)} left"
+            cells += planning.plan_task(task, configs, request, outcome.workdir)
+        except planning.DataError as error:
+            missing = isinstance(error.__cause__, MissingDataError)
+            if request.tune and not missing and error.__cause__:
+                raise error.__cause__ from None
+            skipped = missing and lenient
+            (outcome.skipped if skipped else outcome.failures)[configs[0].task] = str(error)
+            say(f"{configs[0].task}: {'skipped' if skipped else 'failed'}. {error}")
+    return tuple(cells)
 
 
-def _kind(name: str) -> str:
-    return name.rstrip("0123456789")
+def _carry_out(plan: Plan, staffing: executors.Staffing, workdir: Path) -> Ledger:
+    is_lone = len(plan.cells) == len(plan.seeds) == 1 and plan.cells[0].search is None
+    together = jax.process_count() > 1 or (is_lone and staffing == executors.Staffing())
+    mixers = [part for cell in plan.cells for part in cell.config.spec.parts]
+    team = None if together else executors.hire(staffing, mixers)
+    ledger = Ledger(plan, workdir)
+    _announce(ledger)
+    if team is None:
+        dispatch.one_by_one(ledger)
+    elif ledger.ready:
+        with team as workers:
+            dispatch.Dispatcher(ledger, workers).run()
+    return ledger
+
+
+def _announce(ledger: Ledger) -> None:
+    for cell in ledger.plan.cells:
+        announce_choice(cell.config, cell.choice)
+        if search := cell.search:
+            rates = ", ".join(map(str, search.rates))
+            axes = "".join(f"; {' or '.join(map(spelled, axis))}" for axis in search.axes)
+            finals = f", then the best {search.finals} at full length" * bool(search.finals)
+            say(
+                f"Plan for {cell.name}: {search.count} trials of {search.steps or cell.steps:,}"
+                f" steps (learning_rate in {rates}{axes}){finals}."
+            )
+    left, more = len(ledger.expected), " or more" * (len(ledger.plan.looks) > 1)
+    count = left + len(ledger.answers)
+    say(f"Plan: {count} runs{more}, {left} still to do, in {ledger.workdir}")

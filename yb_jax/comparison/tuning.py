@@ -1,52 +1,40 @@
-"""Which trials each mixer gets, and `tuning.json`, the record of how they scored."""
+"""Tuning in two rounds: which trial follows from the scores so far, and which settings win."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Sequence
-from pathlib import Path
+import statistics
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
-from yb_jax.errors import UsageError
-from yb_jax.files import read_json, write_json
-from yb_jax.layers import MIXERS
-from yb_jax.training.settings.config import OPTION, Config, unknown_name
-from yb_jax.training.settings.mixers import MixerSpec, require_options, short_name
-from yb_jax.training.settings.recipes import Recipe, dotted, tables_for
-
-TUNING, TUNING_FORMAT = "tuning.json", 1
 RATE = "learning_rate"
-# No axis may change the data, the model's size or the length of a trial.
-AXES = (
-    *(RATE, "weight_decay", "warmup", "clip", "label_smoothing", "dropout", "tie_dropout"),
-    *("filter_factor", "position_factor", "max_pole_rate"),
-    *("pool", "positions", "position_scale", "gate", "norm", "post_norm"),
-)
-_RATE_FACTORS = 10.0 ** np.linspace(-1, 1, 5)
+RATE_STEP = 10**0.5
+SPARE_TRIALS = 2  # What even the mixer with the most axes has left for more rates.
+SHORT_SEED, FINAL_SEED = 2**31 - 1, 2**31 - 2  # A tuned sweep refuses to report these.
+_FINALISTS = 2
 
-Axes = dict[str, list[Any]]
+Settings = dict[str, Any]
 
 
 @dataclasses.dataclass
 class Trial:
-    """One point of the grid. A trial that diverged is `done`, and has no `score`."""
+    """One run on validation data. One that diverged is `done`, and has no `score`."""
 
-    settings: dict[str, Any]
+    settings: Settings
     done: bool = False
     score: float | None = None
     loss: float | None = None
+    final: bool = False  # Of the second round.
 
 
 @dataclasses.dataclass
 class Tuning:
-    """One mixer's trials on one task.
+    """One mixer's trials on one task, as far as they are known.
 
     Attributes:
-        rates: the grid that all mixers started from, before any was refined.
-        steps: the length of a trial; 0 for that of a full run.
+        rates: the grid that it started from.
+        steps: the length of a trial of the first round; 0 for that of a full run.
         metric, sign: the objective's.
+        complete: whether no trial will be added.
     """
 
     trials: list[Trial]
@@ -54,14 +42,29 @@ class Tuning:
     steps: int
     metric: str
     sign: int
+    complete: bool = True
+
+    @property
+    def finished(self) -> bool:
+        return self.complete and all(trial.done for trial in self.trials)
 
     @property
     def chosen(self) -> Trial | None:
-        """The trial that validated best, once all are done. The loss breaks ties."""
-        if not all(trial.done for trial in self.trials):
-            return None
-        scored = [trial for trial in self.trials if trial.score is not None]
-        return max(scored, key=lambda t: (self.sign * (t.score or 0), -(t.loss or 0)), default=None)
+        """The best of the last round, by its mean over all of its trials of full length."""
+        last = [trial for trial in self.trials if trial.final] or self.trials
+
+        def pooled(trial: Trial) -> tuple[float, float]:
+            twins = [t for t in self.trials if t.settings == trial.settings and t.score is not None]
+            scores, losses = zip(*map(self._rank, [trial] if self.steps else twins), strict=True)
+            return statistics.fmean(scores), statistics.fmean(losses)
+
+        scored = [trial for trial in last if trial.score is not None]
+        return max(scored, key=pooled, default=None) if self.finished else None
+
+    def ranked(self) -> list[Trial]:
+        """The first round's trials that did not diverge, best first. The loss breaks ties."""
+        scored = [trial for trial in self.trials if trial.score is not None and not trial.final]
+        return sorted(scored, key=self._rank, reverse=True)
 
     def edges(self) -> list[str]:
         """The axes of numbers on which the choice is the lowest or the highest value tried."""
@@ -73,95 +76,87 @@ class Tuning:
                     found.append(name)
         return found
 
-    def write(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        write_json(folder / TUNING, {"format": TUNING_FORMAT, **dataclasses.asdict(self)})
-
-    @classmethod
-    def read(cls, folder: Path) -> "Tuning | None":
-        if not (folder / TUNING).exists():
-            return None
-        stored = read_json(folder / TUNING, TUNING_FORMAT)
-        try:
-            trials = [Trial(**trial) for trial in stored["trials"]]
-            return cls(trials, *(stored[name] for name in ("rates", "steps", "metric", "sign")))
-        except (KeyError, TypeError):
-            raise UsageError(f"{folder / TUNING} is damaged. Restore it or move it away.") from None
+    def _rank(self, trial: Trial) -> tuple[float, float]:
+        return self.sign * (trial.score or 0), -(trial.loss or 0)
 
 
-def axes_of(recipe: Recipe, config: Config, rates: Sequence[float] | None) -> Axes:
-    """The recipe's axes for this mixer. A setting that the user gave is fixed, and is no axis."""
-    centred = [_rounded(config.learning_rate * factor) for factor in _RATE_FACTORS]
-    axes: Axes = {RATE: centred}
-    for layer, own in tables_for(recipe, config.preset, config.spec):
-        for name, values in dotted(layer.get("tune", {})).items():
-            if not isinstance(values, list) or not values:
-                raise UsageError(
-                    f"The axis {name} of {recipe.name} is {values!r}. List one or more values to"
-                    f" try, as in {name} = [a, b]."
-                )
-            if name.startswith(OPTION):
-                key = name.removeprefix(OPTION)
-                require_options([config.spec, *map(MixerSpec.parse, () if own else MIXERS)], [key])
-                names = config.spec.keys_for(key)
-                # One axis moves all the parts of a hybrid that have the option.
-                axes |= {OPTION + (names[0] if len(names) == 1 else key): values} if names else {}
-            elif name in AXES:
-                axes[name] = values
-            else:
-                raise unknown_name("axis", name, [*AXES, OPTION + "NAME"])
-    if RATE in config.given():
-        axes[RATE] = centred
-    if rates is not None:
-        axes[RATE] = list(rates)
-    if not axes[RATE] or not all(type(r) in (int, float) and 0 < r < math.inf for r in axes[RATE]):
-        raise UsageError(
-            f"The grid of rates is {axes[RATE]}. Give numbers above 0, as in --rates=1e-3,1e-2."
-        )
-    axes[RATE] = sorted({float(rate) for rate in axes[RATE]})
-    given = set(config.given()) - {RATE}
-    return {n: v for n, v in axes.items() if not given & set(_spelled_out(config, {n: None}))}
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """The rule that gives one mixer its trials.
+
+    Attributes:
+        rates, steps, metric, sign: as in `Tuning`.
+        axes: for each, the settings to try. The search starts from the first.
+        count: the trials of the first round.
+        grid: in a sweep begun before there were two rounds, all of its trials.
+    """
+
+    rates: list[float]
+    steps: int
+    metric: str
+    sign: int
+    axes: list[list[Settings]] = dataclasses.field(default_factory=list)
+    count: int = 0
+    grid: list[Settings] = dataclasses.field(default_factory=list)
+
+    @property
+    def spare(self) -> int:
+        """The trials that the first rates and the axes leave over."""
+        return self.count - len(self.rates) - sum(len(axis) - 1 for axis in self.axes)
+
+    @property
+    def finals(self) -> int:
+        return 0 if self.grid else min(_FINALISTS, self.count)
+
+    def seed_of(self, trial: Trial) -> int:
+        return 0 if self.grid else FINAL_SEED if trial.final else SHORT_SEED
+
+    def replay(self, scored: Callable[[int, Trial], Trial]) -> Tuning:
+        """The trials up to the first that wait for a score. `scored` fills in trial number n."""
+        tuning = Tuning([], self.rates, self.steps, self.metric, self.sign, complete=False)
+        for stage in [[Trial(s) for s in self.grid]] if self.grid else self._stages(tuning):
+            tuning.trials += [scored(n, trial) for n, trial in enumerate(stage, len(tuning.trials))]
+            if not all(trial.done for trial in tuning.trials):
+                return tuning
+        return dataclasses.replace(tuning, complete=True)
+
+    def _stages(self, tuning: Tuning) -> Iterator[list[Trial]]:
+        """Trials that can run side by side. `tuning` gets their scores before the next come."""
+
+        def from_best(change: Settings) -> Trial:
+            return Trial((tuning.ranked() or tuning.trials)[0].settings | change)
+
+        start = {name: value for axis in self.axes for name, value in axis[0].items()}
+        yield [Trial({RATE: rate, **start}) for rate in self.rates]
+        spare = self.spare
+        while spare and (rate := _beyond(tuning)):
+            spare -= 1
+            yield [from_best({RATE: rate})]
+        for axis in self.axes:
+            yield [from_best(change) for change in axis[1:]]
+        for _ in range(spare):
+            yield [from_best({RATE: _beyond(tuning) or _between(tuning)})]
+        yield [Trial(trial.settings, final=True) for trial in tuning.ranked()[:_FINALISTS]]
 
 
-def _spelled_out(config: Config, settings: dict[str, Any]) -> dict[str, Any]:
-    """A trial's settings as the config names them, with a hybrid's options given to its parts."""
-    found: dict[str, Any] = {}
-    for name, value in settings.items():
-        if name.startswith(OPTION):
-            found |= {OPTION + n: value for n in config.spec.keys_for(name[len(OPTION) :])}
-        else:
-            found[name] = value
-    return found
-
-
-def equal_count(grids: Sequence[Axes]) -> int:
-    """The fewest trials that fit each of these grids, when only the rates may be refined."""
-    step = math.lcm(*(_combinations(axes) for axes in grids))
-    largest = max(_combinations(axes) * len(axes[RATE]) for axes in grids)
-    return step * math.ceil(largest / step)
-
-
-def trials_of(axes: Axes, count: int, config: Config) -> list[Trial]:
-    """Exactly `count` trials. A mixer with fewer other axes gets finer rates on the same range."""
-    size, rest = divmod(count, _combinations(axes))
-    rates = axes[RATE]
-    if rest or size < len(rates) or size > len(rates) == 1:
-        raise UsageError(
-            f"Every mixer gets {count} trials, and {short_name(config.mixer)}'s axes cannot"
-            " be made to give that many. Give two or more --rates and a new --workdir, or"
-            " give all mixers axes of one size."
-        )
-    if size > len(rates):
-        places = np.linspace(0, len(rates) - 1, size)
-        rates = [_rounded(r) for r in np.exp(np.interp(places, range(len(rates)), np.log(rates)))]
-    grid = {**axes, RATE: rates}
-    points = (dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values()))
-    return [Trial(_spelled_out(config, point)) for point in points]
-
-
-def _combinations(axes: Axes) -> int:
-    return math.prod(len(values) for name, values in axes.items() if name != RATE)
-
-
-def _rounded(rate: float) -> float:
+def rounded(rate: float) -> float:
     return float(f"{rate:.3g}")
+
+
+def _tried(tuning: Tuning) -> Sequence[float]:
+    return sorted({trial.settings[RATE] for trial in tuning.trials})
+
+
+def _beyond(tuning: Tuning) -> float | None:
+    """The next rate outwards, if the best is at an edge. If all diverged, that is a lower one."""
+    rates, ranked = _tried(tuning), tuning.ranked()
+    best = ranked[0].settings[RATE] if ranked else rates[0]
+    factor = {rates[-1]: RATE_STEP, rates[0]: 1 / RATE_STEP}.get(best)
+    return factor and rounded(best * factor)
+
+
+def _between(tuning: Tuning) -> float:
+    """The rate half way from the best to the farther of its two neighbours."""
+    rates, best = _tried(tuning), tuning.ranked()[0].settings[RATE]
+    below, above = rates[rates.index(best) - 1], rates[rates.index(best) + 1]
+    return rounded(math.sqrt(best * (above if above / best > 1.01 * best / below else below)))

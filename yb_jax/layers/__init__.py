@@ -2,6 +2,7 @@
 
 from yb_jax.layers.base import FlowMixer, Mixer
 from yb_jax.layers.fnet import FNetMixer
+from yb_jax.layers.gated_conv import GatedConvMixer
 from yb_jax.layers.gated_deltanet import GatedDeltaNetMixer
 from yb_jax.layers.groups import param_groups
 from yb_jax.layers.guarantees import Guarantee
@@ -25,6 +26,7 @@ __all__ = [
     "MIXERS",
     "FNetMixer",
     "FlowMixer",
+    "GatedConvMixer",
     "GatedDeltaNetMixer",
     "Guarantee",
     "LRUMixer",

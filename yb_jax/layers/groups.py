@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 
 import jax
 
-Group = Literal["weight", "no_decay", "filter", "pole", "recurrence", "position"]
+Group = Literal["weight", "no_decay", "filter", "pole", "decayed_pole", "recurrence", "position"]
 GROUPS: tuple[str, ...] = get_args(Group)
 # Known by name, since `nn.scan` stacks them into matrices.
 _VECTORS = ("bias", "scale", "gain")
@@ -27,6 +27,7 @@ def param_groups(params: Any) -> Any:
     |---|---|
     | `filter` | weights of a generator or a kernel |
     | `pole` | poles and step sizes, which need a low rate and no decay |
+    | `decayed_pole` | S5's input matrix on Path-X: the poles' rate, with decay |
     | `recurrence` | the LRU's recurrence and input matrix: half the rate, no decay |
     | `position` | learned positions |
     | `weight`, `no_decay` | undeclared matrices; undeclared biases, scales and vectors |

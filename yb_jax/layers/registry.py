@@ -8,6 +8,7 @@ import flax.linen as nn
 
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.fnet import FNetMixer
+from yb_jax.layers.gated_conv import GatedConvMixer
 from yb_jax.layers.gated_deltanet import GatedDeltaNetMixer
 from yb_jax.layers.lru import LRUMixer
 from yb_jax.layers.mamba2 import Mamba2Mixer
@@ -41,6 +42,7 @@ MIXERS: dict[str, type[nn.Module]] = {
     "mamba2": Mamba2Mixer,
     "rg_lru": RGLRUMixer,
     "s5": S5Mixer,
+    "gated_conv": GatedConvMixer,
     "none": NoMixer,
 }
 

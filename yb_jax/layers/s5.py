@@ -1,5 +1,6 @@
 """The S5 baseline."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from yb_jax.errors import UsageError, require_positive
+from yb_jax.errors import UsageError, require_choice, require_positive
+from yb_jax.layers.groups import GROUPS, Group
 from yb_jax.layers.poles import learned_poles
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
@@ -39,6 +41,10 @@ class S5Mixer(StreamingMixer):
         num_blocks: HiPPO-N blocks, each of an even size.
         min_step, max_step: the range of the initial `dt`.
         causal: look back only, and allow streaming.
+        out_init: how `C` starts: with the deviation `num_states^-1/2` (`states`), with
+            `(width num_states)^-1/2` (`fan_in`), or with 0.707 (`unit`).
+        into_group, step_group: the optimiser groups of `B` and of `dt`; see `param_groups`. S5's
+            authors set these three task by task, and the `lra` recipes follow them.
     """
 
     num_states: int | None = None
@@ -46,6 +52,10 @@ class S5Mixer(StreamingMixer):
     min_step: float = 1e-3
     max_step: float = 1e-1
     causal: bool = False
+    _: dataclasses.KW_ONLY
+    out_init: str = "states"
+    into_group: Group = "recurrence"
+    step_group: Group = "pole"
 
     @property
     def scans(self) -> bool:
@@ -55,17 +65,23 @@ class S5Mixer(StreamingMixer):
     def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
         channels, size = x.shape[-1], self._size(x.shape[-1])
         frequencies, basis = _hippo(size // self.num_blocks, self.num_blocks)
-        poles = learned_poles(self, size // 2, frequencies[:, None], self.min_step, self.max_step)
+        variances = {"states": 1 / size, "fan_in": 1 / (channels * size), "unit": 0.5}
+        require_choice("out_init", self.out_init, variances)
+        for group in (self.into_group, self.step_group):
+            require_choice("optimiser group", group, GROUPS)
+        steps = self.min_step, self.max_step, self.step_group
+        poles = learned_poles(self, size // 2, frequencies[:, None], *steps)
 
         def start_into(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
             real = jax.random.normal(key, shape, jnp.float32) * size**-0.5
             return as_pairs(real @ basis.conj()).astype(dtype)
 
         def start_out_of(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-            plain = jax.lax.complex(*jax.random.normal(key, (2, *shape), jnp.float32)) * size**-0.5
+            plain = jax.lax.complex(*jax.random.normal(key, (2, *shape), jnp.float32))
+            plain *= variances[self.out_init] ** 0.5
             return as_pairs(jnp.einsum("dcp,pn->dcn", plain, basis)).astype(dtype)
 
-        into = as_complex(self.weight("into", start_into, (channels, size), "recurrence"))
+        into = as_complex(self.weight("into", start_into, (channels, size), self.into_group))
         shape = (1 if self.causal else 2, channels, size)
         out_of = as_pairs(
             2 * as_complex(self.weight("out_of", start_out_of, shape, "weight")).conj()

@@ -1,5 +1,6 @@
 """The residual block in which only the mixer changes."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +36,7 @@ class Block(nn.Module):
         post_norm: normalise after each residual sum, instead of before each branch.
         tie_dropout: drop a channel at all of an example's tokens, or at none.
         axis_name: for batch norm, the axis of `shard_map` over which the batch is split.
+        mlp_width: the MLP's width itself, in place of that multiple.
     """
 
     mixer: Callable[..., Any]
@@ -45,6 +47,7 @@ class Block(nn.Module):
     post_norm: bool = False
     tie_dropout: bool = False
     axis_name: str | None = None
+    mlp_width: int = dataclasses.field(default=0, kw_only=True)
 
     def __call__(
         self, x: Tokens, mask: Mask | None = None, seeds: jax.Array | None = None
@@ -116,7 +119,8 @@ class Block(nn.Module):
         x = norm("mixer_norm", materialized(x + drop(y.astype(x.dtype), 0)), self.post_norm)
 
         if self.mlp_ratio:
-            h = dense(self.mlp_ratio * width, "mlp_in", norm("mlp_norm", x, not self.post_norm))
+            hidden = self.mlp_width or self.mlp_ratio * width
+            h = dense(hidden, "mlp_in", norm("mlp_norm", x, not self.post_norm))
             y = dense(width, "mlp_out", drop(nn.gelu(h), 1))
             x = norm("mlp_norm", x + drop(y, 2), self.post_norm)
         return x, state

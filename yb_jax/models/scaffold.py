@@ -36,8 +36,8 @@ class Scaffold(nn.Module):
         num_classes: the number of logits.
         vocab_size: for token inputs `(batch, length)`. None takes `(batch, length, features)`.
         width, depth: channels and blocks.
-        mlp_ratio, dropout, gate, norm, post_norm, tie_dropout, axis_name: see `Block`. With
-            `post_norm` there is no final norm.
+        mlp_ratio, mlp_width, dropout, gate, norm, post_norm, tie_dropout, axis_name: see `Block`.
+            With `post_norm` there is no final norm.
         position_scale: the initial deviation of learned positions. With 0 there are none.
         positions: a `table` with a vector for each position, which fixes the length, or a
             learned mix of `waves` of 1/2, 1, 2, ... 256 cycles over the sequence.
@@ -59,6 +59,7 @@ class Scaffold(nn.Module):
     post_norm: bool = _keyword(False)
     tie_dropout: bool = _keyword(False)
     axis_name: str | None = _keyword(None)
+    mlp_width: int = _keyword(0)
     if TYPE_CHECKING:  # Subclasses declare these, each at its own place among their arguments.
         dtype: Any = _keyword(jnp.float32)
         remat: bool = _keyword(False)
@@ -84,6 +85,7 @@ class Scaffold(nn.Module):
             self.post_norm,
             self.tie_dropout,
             self.axis_name,
+            mlp_width=self.mlp_width,
             name=f"block_{index}",
             **placement,
         )

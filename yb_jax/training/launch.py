@@ -7,8 +7,8 @@ from pathlib import Path
 
 from yb_jax.console import muted, remark
 from yb_jax.data import load_dataset, summary
-from yb_jax.errors import RunError
-from yb_jax.files import write_json
+from yb_jax.errors import DivergedError, RunError, UsageError
+from yb_jax.files import as_path, write_json
 from yb_jax.training.engine import hosts, memory
 from yb_jax.training.engine.checkpoints import NO_SPACE
 from yb_jax.training.engine.interrupts import StopRequest
@@ -16,7 +16,7 @@ from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.settings.causality import require_causal
 from yb_jax.training.settings.config import Config
 from yb_jax.training.store import workdir as folder
-from yb_jax.training.store.results import Result, make_result, read_result
+from yb_jax.training.store.results import Result, make_divergence, make_result, read_result
 from yb_jax.training.store.resuming import resumed
 
 
@@ -31,9 +31,16 @@ def train(config: Config, workdir: str | os.PathLike[str]) -> Result:
         RunError: for a loss that is not finite, a full disk, or a step too large for memory.
         KeyboardInterrupt: on Ctrl-C or SIGTERM, after saving.
     """
+    if not isinstance(config, Config):
+        raise UsageError(f"train takes a Config, not {config!r}. Make one with make_config.")
+    return train_at(hosts.Placement(), config, as_path("workdir", workdir))
+
+
+def train_at(placement: hosts.Placement, config: Config, workdir: Path) -> Result:
+    """`train`, on some of the devices."""
     try:
         with muted(not hosts.is_primary()):
-            return _train(config, Path(workdir).expanduser())
+            return _train(config, workdir, placement)
     except OSError as error:
         if error.errno not in NO_SPACE:
             raise
@@ -47,7 +54,7 @@ def train(config: Config, workdir: str | os.PathLike[str]) -> Result:
         raise RunError(f"The run ran out of memory. {memory.ADVICE}") from None
 
 
-def _train(config: Config, workdir: Path) -> Result:
+def _train(config: Config, workdir: Path, placement: hosts.Placement) -> Result:
     config = hosts.together(lambda: resumed(config, workdir))
     dataset = hosts.together(lambda: load_dataset(config))
     hosts.together(lambda: resumed(config, workdir, dataset.fingerprint))
@@ -55,22 +62,28 @@ def _train(config: Config, workdir: Path) -> Result:
         return hosts.from_primary(lambda: read_result(workdir / folder.RESULT))
     if config.data:
         remark(summary.describe(dataset))
-    trainer = Trainer(config, dataset, workdir)
+    trainer = Trainer(config, dataset, workdir, placement)
     if trainer.objective.needs_causality:
         hosts.together(lambda: require_causal(config, dataset.preprocessing.layout.length))
 
     with contextlib.ExitStack() as stack:
 
         def claim() -> None:
-            stack.enter_context(folder.locked(workdir))
+            stack.enter_context(folder.locked(workdir, placement.patience))
             # Another process may have begun a run here since the first look.
             resumed(dataclasses.replace(config, inherited={}), workdir, dataset.fingerprint)
+            (workdir / folder.DIVERGED).unlink(missing_ok=True)
             folder.write_info(workdir, config, dataset)
 
         hosts.on_primary(claim)
         hosts.require_shared(workdir)
-        stop = stack.enter_context(StopRequest())
-        trainer.run(stop)
+        stop = stack.enter_context(StopRequest(placement.is_recalled))
+        try:
+            trainer.run(stop)
+        except DivergedError as error:
+            record = make_divergence(trainer, str(error))
+            hosts.on_primary(lambda: write_json(workdir / folder.DIVERGED, record))
+            raise
         test = (
             None if config.trial else trainer.scorer.totals(trainer.best, dataset.test, stop.poll)
         )

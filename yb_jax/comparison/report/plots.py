@@ -48,8 +48,8 @@ def plot_curves(tables: Sequence[Table], path: Path) -> None:
     for table, panels in zip(tables, axes, strict=True):
         curves = {"train_loss": "", f"val_{table.objective.metric}": "o"}
         for panel, (curve, marker) in zip(panels, curves.items(), strict=True):
-            for row in table.rows:
-                seeds = [{int(k): v for k, v in run["curves"][curve].items()} for run in row.runs]
+            for row in (row for row in table.rows if row.finished):
+                seeds = [{int(k): v for k, v in r["curves"][curve].items()} for r in row.finished]
                 _draw_seeds(panel, seeds, marker=marker, **_style(table.label(row), labels))
             panel.set(title=_literal(table.title), xlabel="step", ylabel=_axis_name(curve))
         _legend(panels[1])
@@ -65,13 +65,12 @@ def plot_tuning(tables: Sequence[Table], path: Path) -> None:
         for row in table.rows:
             if row.tuning is None or (chosen := row.tuning.chosen) is None:
                 continue
-            scored = [(t.settings[RATE], t.score) for t in row.tuning.trials if t.score is not None]
-            best = dict(sorted(scored, key=lambda point: table.objective.sign * point[1]))
+            scored = [(t.settings[RATE], t.score) for t in row.tuning.ranked()]
+            best: dict[Any, Any] = dict(reversed(scored))
             style = _style(table.label(row), labels)
             _draw_seeds(panel, [best], marker=".", **style)
-            panel.plot(
-                chosen.settings[RATE], chosen.score, "*", color=style["color"], markersize=13
-            )
+            rate = chosen.settings[RATE]
+            panel.plot(rate, best[rate], "*", color=style["color"], markersize=13)
         name = _axis_name(f"val_{table.objective.metric}")
         panel.set(title=_literal(table.title), xlabel="learning rate", ylabel=name, xscale="log")
         rates = sorted({rate for row in table.rows if row.tuning for rate in row.tuning.rates})

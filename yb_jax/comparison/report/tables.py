@@ -1,6 +1,7 @@
 """Results grouped into rows and tables that can fairly be compared, with controls and verdicts."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import json
@@ -9,8 +10,9 @@ from pathlib import Path
 from statistics import fmean, median, stdev
 from typing import Any
 
+from yb_jax.comparison import records
 from yb_jax.comparison.report import statistics
-from yb_jax.comparison.report.statistics import Estimate
+from yb_jax.comparison.report.statistics import Estimate, Scores
 from yb_jax.comparison.tuning import Tuning
 from yb_jax.console import muted
 from yb_jax.data import load_dataset
@@ -19,13 +21,14 @@ from yb_jax.errors import UsageError
 from yb_jax.files import files_named
 from yb_jax.layers import MIXERS
 from yb_jax.training.objectives import Objective
-from yb_jax.training.settings.config import OPTION, Config, flat_settings
-from yb_jax.training.settings.mixers import short_name
-from yb_jax.training.settings.recipes import load_recipe, task_names
+from yb_jax.training.settings.config import OPTION, Config, flat_settings, spelled
+from yb_jax.training.settings.mixers import short_name, sources_of
+from yb_jax.training.settings.model import state_size
+from yb_jax.training.settings.recipes import Recipe, load_recipe, task_names
 from yb_jax.training.store.results import Result, objective_of_result, read_result
-from yb_jax.training.store.workdir import RESULT, read_info
+from yb_jax.training.store.workdir import DIVERGED, RESULT, read_info
 
-CONTROL = "none"
+SHORT_REACH, NO_MIXING = CONTROLS = ("gated_conv", "none")
 
 
 @dataclasses.dataclass
@@ -50,7 +53,7 @@ class Row:
     @functools.cached_property
     def tuning(self) -> Tuning | None:
         """The trials that chose these runs' settings, if any did."""
-        tuning = Tuning.read(self.folder.parent)
+        tuning = records.read_tuning(self.folder.parent)
         if tuning is None or tuning.chosen is None:
             return None
         return (
@@ -64,15 +67,54 @@ class Row:
         return self.tuning.chosen.settings if self.tuning and self.tuning.chosen else {}
 
     @property
+    def is_ours(self) -> bool:
+        return any(
+            name.startswith("yb") for name in sources_of(self.settings["mixer"]) if name in MIXERS
+        )
+
+    @property
+    def untuned_options(self) -> dict[str, Any]:
+        """The options that were set for it by other means than its trials or the task."""
+        options = {name: v for name, v in self.settings.items() if name.startswith(OPTION)}
+        return {
+            k: v for k, v in options.items() if k not in self.tuned and not k.endswith(".causal")
+        }
+
+    @property
+    def recipe(self) -> Recipe | None:
+        """The library's recipe for its task, if it is one of those."""
+        task = self.settings["task"]
+        return (
+            load_recipe(task)
+            if task in task_names() and self.settings["source"] != "file"
+            else None
+        )
+
+    @property
+    def finished(self) -> list[Result]:
+        return [run for run in self.runs if "diverged" not in run]
+
+    @property
+    def diverged(self) -> int:
+        return len(self.runs) - len(self.finished)
+
+    @functools.cached_property
+    def state_size(self) -> int | None:
+        """Earlier results lack it. It is worked out if that imports no stranger's code."""
+        first = self.runs[0]
+        if "state_size" in first or not {*sources_of(self.settings["mixer"])} <= MIXERS.keys():
+            return first.get("state_size")
+        with contextlib.suppress(UsageError, TypeError):
+            return state_size(Config(**first["config"]), first["data"]["length"])
+        return None
+
+    @functools.cached_property
+    def scores(self) -> Scores:
+        return Scores.of_runs(self.runs)
+
+    @property
     def estimate(self) -> Estimate:
-        scores, examples = self.values("test"), self.runs[0]["data"]["test"]
-        errors = [  # Format 1 holds classifiers alone, whose error is binomial.
-            run["test_standard_error"]
-            if "test_standard_error" in run
-            else math.sqrt(score * (1 - score) / examples)
-            for run, score in zip(self.runs, scores, strict=True)
-        ]
-        return Estimate.of(scores, errors, examples)
+        return self.scores.estimate()
 
     @property
     def interval(self) -> tuple[float, float] | None:
@@ -80,28 +122,38 @@ class Row:
             return None
         return max(found[0], 0.0), min(found[1], 1.0 if self.objective.sign > 0 else math.inf)
 
-    def values(self, split: str) -> list[float]:
-        """Each seed's metric on `val` or `test`."""
-        return [run[f"{split}_{self.objective.metric}"] for run in self.runs]
+    def mean(self, figure: str) -> float | None:
+        """Over the seeds that finished."""
+        return fmean(run[figure] for run in self.finished) if self.finished else None
+
+    def steps_to_solve(self, accuracy: float) -> list[int]:
+        """For each seed whose test score has this accuracy, the step at which it got there."""
+
+        def first_step(run: Result) -> int:
+            curves = (run["curves"].get(f"{split}_accuracy", {}) for split in ("train", "val"))
+            steps = (int(step) for curve in curves for step, v in curve.items() if v >= accuracy)
+            return min(steps, default=run["best_step"])
+
+        return [first_step(run) for run in self.finished if run["test_accuracy"] >= accuracy]
 
     def summary(self) -> dict[str, Any]:
-        first, scores = self.runs[0], [run["test_accuracy"] for run in self.runs]
-        config, (low, high) = first["config"], self.interval or (None, None)
-        known = config["task"] in task_names() and config["source"] != "file"
-        paper = load_recipe(config["task"]).paper_accuracy if known else {}
+        first, (low, high) = self.runs[0], self.interval or (None, None)
+        config, rates = first["config"], [run["examples_per_second"] for run in self.finished]
+        scores = [run["test_accuracy"] for run in self.finished]
+        scores = list(self.scores.values) if self.objective.metric == "accuracy" else scores
         return {
             "task": config["task"],
             "data": first["data"]["origin"],
             "preset": config["preset"],
             "mixer": self.mixer,
-            "seeds": len(scores),
-            "test_accuracy": fmean(scores),
+            "seeds": len(self.runs),
+            "test_accuracy": fmean(scores) if scores else None,
             "test_accuracy_sd": stdev(scores) if len(scores) > 1 else None,
-            "val_accuracy": fmean(run["val_accuracy"] for run in self.runs),
+            "val_accuracy": self.mean("val_accuracy"),
             "params": first["params"],
             "steps": first["steps"],
-            "examples_per_second": median(run["examples_per_second"] for run in self.runs),
-            "paper_accuracy": paper.get(config["mixer"]),
+            "examples_per_second": median(rates) if rates else None,
+            "paper_accuracy": self.recipe and self.recipe.paper_accuracy.get(config["mixer"]),
             "metric": self.objective.metric,
             "test_metric": self.estimate.mean,
             "interval_low": low,
@@ -111,19 +163,19 @@ class Row:
 
     def score_text(self) -> str:
         """The mean test score, and the sample deviation if there are several seeds."""
-        scores = self.values("test")
+        scores = self.scores.values
         return f"{fmean(scores):.3f}" + (f" ± {stdev(scores):.3f}" if len(scores) > 1 else "")
 
     def heading(self) -> tuple[str, str]:
         """A title and a description, shared by the rows that can fairly be compared."""
         first = self.runs[0]
-        config, data, devices = first["config"], first["data"], first["devices"]
+        config, data = first["config"], first["data"]
+        matched = f", about {config['parameters']:,} parameters" if config.get("parameters") else ""
         return config["task"], (
             f"Preset {config['preset']}: {first['steps']:,} steps of {config['batch_size']}, width"
-            f" {config['width']}, depth {config['depth']}, on {devices['count']} x"
-            f" {devices['kind']}. Data: {data['origin']} (fingerprint {data['fingerprint']}),"
-            f" length {data['length']:,}, {data['test']:,} test examples,"
-            f" {data['truncated']:,} sequences truncated."
+            f" {config['width']}, depth {config['depth']}{matched}. Data: {data['origin']}"
+            f" (fingerprint {data['fingerprint']}), length {data['length']:,}, {data['test']:,}"
+            f" test examples, {data['truncated']:,} sequences truncated."
         )
 
 
@@ -140,8 +192,41 @@ class Table:
         return self.rows[0].objective
 
     @functools.cached_property
+    def rules(self) -> records.Rules:
+        """As the sweep stored them beside its mixers' folders, or else as the recipe has them."""
+        stored = (records.read_rules(row.folder.parent.parent) for row in self.rows)
+        recipe = self.rows[0].recipe
+        return next(filter(None, stored), records.Rules((), recipe.solved_at if recipe else 0))
+
+    @functools.cached_property
     def verdicts(self) -> list[str]:
-        return statistics.verdicts([row.estimate for row in self.rows], self.objective.sign)
+        scores = [row.scores for row in self.rows]
+        return statistics.verdicts(scores, self.objective.sign, self.rules.looks)
+
+    @functools.cached_property
+    def wins(self) -> set[tuple[int, int]]:
+        """The indices of each pair of rows in which the first is ahead."""
+        scores = [row.scores for row in self.rows]
+        return statistics.wins(scores, self.objective.sign, self.rules.looks)
+
+    def ahead_of(self, control: str) -> list[Row] | None:
+        """The mixers that are ahead of a control. None if there are too few seeds to tell."""
+        ranked = [index for index, verdict in enumerate(self.verdicts) if verdict != "unranked"]
+        controls = [index for index in ranked if self.rows[index].mixer == control]
+        mixers = [index for index in ranked if self.rows[index].mixer not in CONTROLS]
+        ahead = [self.rows[m] for m in mixers if all((m, c) in self.wins for c in controls)]
+        return ahead if controls and mixers else None
+
+    def by_run(self, fact: str) -> dict[Any, list[Row]]:
+        """The rows that have a run with each value of `device`, or of a key of the results."""
+        found: dict[Any, list[Row]] = collections.defaultdict(list)
+        for row in self.rows:
+            runs = (
+                {"device": "{count} x {kind}".format(**run["devices"]), **run} for run in row.runs
+            )
+            for value in dict.fromkeys(filter(None, (run.get(fact) for run in runs))):
+                found[value].append(row)
+        return found
 
     @functools.cached_property
     def constant_guess(self) -> float | None:
@@ -159,8 +244,8 @@ class Table:
 
     def ranks_nothing(self) -> bool:
         """Whether there are controls, and no mixer can be told to be ahead of them all."""
-        controls = [row.estimate for row in self.rows if row.mixer == CONTROL]
-        mixers = [row.estimate for row in self.rows if row.mixer != CONTROL]
+        controls = [row.estimate for row in self.rows if row.mixer == NO_MIXING]
+        mixers = [row.estimate for row in self.rows if row.mixer != NO_MIXING]
         if self.constant_guess is not None:
             controls.append(Estimate(self.constant_guess, 1, 0.0, 0.0))
         sign = self.objective.sign
@@ -190,7 +275,7 @@ class Table:
 def collect_tables(folder: Path) -> list[Table]:
     """Every result under `folder`, but for those of trials."""
     groups: dict[str, Row] = {}
-    for path in files_named(RESULT, folder):
+    for path in [*files_named(RESULT, folder), *files_named(DIVERGED, folder)]:
         result = read_result(path)
         if not result["config"].get("trial"):
             key = json.dumps([_settings(result), result["data"]], sort_keys=True)
@@ -199,16 +284,13 @@ def collect_tables(folder: Path) -> list[Table]:
                 row.runs.append(result)  # A copy of a run is not another seed.
 
     def order(row: Row) -> tuple[str, bool, int]:
-        return row.heading()[0], row.mixer == CONTROL, [*MIXERS, row.mixer].index(row.mixer)
+        return row.heading()[0], row.mixer in CONTROLS, [*MIXERS, row.mixer].index(row.mixer)
 
     sections: dict[tuple[str, str], list[Row]] = collections.defaultdict(list)
     for row in sorted(groups.values(), key=order):
+        row.runs.sort(key=lambda run: run["config"]["seed"])  # The order of a race.
         sections[row.heading()].append(row)
     return [Table(*heading, rows) for heading, rows in sections.items()]
-
-
-def spelled(settings: dict[str, Any]) -> str:
-    return " ".join(f"{name.removeprefix(OPTION)}={value}" for name, value in settings.items())
 
 
 def _settings(result: Result) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import stat
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from yb_jax.training.engine.step import WHOLE
 CHECKPOINT_FORMAT = 1
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 _KEEP = 2
+_one_at_a_time = threading.Lock()  # Orbax numbers its operations for the whole process.
 
 
 @dataclasses.dataclass
@@ -70,7 +72,7 @@ class Checkpoints:
         )
         path = self._folder / str(history.step)
         try:
-            with ocp.Checkpointer(ocp.CompositeCheckpointHandler()) as checkpointer:
+            with _one_at_a_time, ocp.Checkpointer(ocp.CompositeCheckpointHandler()) as checkpointer:
                 checkpointer.save(path, args=items)
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as the latter.
             if hosts.is_primary():  # What Orbax's threads write after this goes at the next start.
@@ -119,7 +121,7 @@ class Checkpoints:
             name: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding)
             for name, leaf in named_leaves(like).items()
         }
-        with ocp.Checkpointer(ocp.CompositeCheckpointHandler()) as checkpointer:
+        with _one_at_a_time, ocp.Checkpointer(ocp.CompositeCheckpointHandler()) as checkpointer:
             items = checkpointer.restore(
                 path, args=ocp.args.Composite(arrays=ocp.args.StandardRestore(target))
             )
@@ -177,6 +179,7 @@ def _digest(arrays: dict[str, np.ndarray], history: dict[str, Any]) -> str:
 
 def _orbax() -> Any:
     """Imported late: it takes seconds, and a fresh run should not wait for it to start."""
-    import orbax.checkpoint
+    with _one_at_a_time:
+        import orbax.checkpoint
 
     return orbax.checkpoint

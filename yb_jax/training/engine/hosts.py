@@ -1,14 +1,12 @@
 """The devices and processes of a run. With one process, all of this is trivial."""
 
-import contextlib
 import json
 import os
 import re
 import tempfile
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,15 +14,31 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 
 from yb_jax.errors import RunError, UsageError
+from yb_jax.files import appears
 from yb_jax.training.engine.step import AXIS, WHOLE
 
 T = TypeVar("T")
-_SHARING_SECONDS = 10
 
 
-def make_mesh(local: bool = False) -> Mesh:
-    """One axis over all devices, in process order. `jax.make_mesh` would give Explicit axes."""
-    devices = jax.local_devices() if local else jax.devices()
+class Placement(NamedTuple):
+    """Where a run trains, and what may stop it. The default is a run with the machine to itself.
+
+    Attributes:
+        devices: by default all.
+        processes: how many divide the host's memory.
+        is_recalled: whether the sweep that started the run wants it to stop.
+        patience: seconds to wait for a process that is still leaving the run's folder.
+    """
+
+    devices: Sequence[Any] = ()
+    processes: int = 1
+    is_recalled: Callable[[], bool] = bool
+    patience: float = 0
+
+
+def make_mesh(devices: Sequence[Any] = ()) -> Mesh:
+    """One axis over these devices, or all, in order. `jax.make_mesh` would give Explicit axes."""
+    devices = devices or jax.devices()
     return Mesh(np.array(sorted(devices, key=lambda d: (d.process_index, d.id))), (AXIS,))
 
 
@@ -85,24 +99,14 @@ def require_shared(folder: Path) -> None:
         os.close((made := tempfile.mkstemp(dir=folder, prefix=".probe"))[0])
         return Path(made[1]).name
 
-    name, deadline = from_primary(mark), time.monotonic() + _SHARING_SECONDS
-    while not (seen := name in _listing(folder)) and time.monotonic() < deadline:
-        time.sleep(0.2)
-    blind = largest(0 if seen else jax.process_index() + 1)[0]
+    name = from_primary(mark)
+    blind = largest(0 if appears(folder / name) else jax.process_index() + 1)[0]
     on_primary((folder / name).unlink)
     if blind:
         raise UsageError(
             f"Process {blind - 1} does not see what process 0 writes to --workdir ({folder}). Give"
             " every host the same folder, on a file system that all of them mount."
         )
-
-
-def _listing(folder: Path) -> list[str]:
-    """Listing a folder makes NFS look again, where it may answer for one name from its cache."""
-    with contextlib.suppress(OSError):
-        os.listdir(folder.parent)
-        return os.listdir(folder)
-    return []
 
 
 def replicate(tree: Any, mesh: Mesh) -> Any:

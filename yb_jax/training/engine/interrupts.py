@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
@@ -19,9 +20,14 @@ class Interrupted(KeyboardInterrupt):
 class StopRequest:
     """A context in which the signals only set `number`. A second Ctrl-C stops at once."""
 
-    def __init__(self) -> None:
-        self.number = 0
+    def __init__(self, is_recalled: Callable[[], bool] = bool) -> None:
+        self._number, self._is_recalled = 0, is_recalled
         self._previous: dict[int, Any] = {}
+
+    @property
+    def number(self) -> int:
+        """The signal so far, or 0. A run that is recalled stops as if by Ctrl-C."""
+        return self._number or signal.SIGINT * self._is_recalled()
 
     def __enter__(self) -> "StopRequest":
         if threading.current_thread() is threading.main_thread():
@@ -40,6 +46,6 @@ class StopRequest:
             raise Interrupted(number)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        if self.number == number == signal.SIGINT:
+        if self._number == number == signal.SIGINT:
             raise KeyboardInterrupt
-        self.number = number
+        self._number = number

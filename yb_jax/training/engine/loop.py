@@ -1,6 +1,5 @@
 """The training loop: steps, validations and checkpoints, from wherever the run last stopped."""
 
-import functools
 import itertools
 import math
 import time
@@ -10,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from yb_jax.console import Progress, say
+from yb_jax.console import Progress, remark, say
 from yb_jax.data import Dataset
 from yb_jax.errors import DivergedError
 from yb_jax.models.norms import STATISTICS
@@ -19,18 +18,17 @@ from yb_jax.training.engine.batches import prefetched, training_batch
 from yb_jax.training.engine.checkpoints import Checkpoints, History
 from yb_jax.training.engine.interrupts import Interrupted, StopRequest
 from yb_jax.training.engine.metrics import MetricsLog, Record
-from yb_jax.training.engine.optimizer import optimizer_for
-from yb_jax.training.engine.scoring import Scorer
+from yb_jax.training.engine.optimizer import Knobs
+from yb_jax.training.engine.programs import programs_for
 from yb_jax.training.engine.step import (
     StepMetrics,
     TrainState,
-    initial_state,
+    as_arrays,
     model_variables,
 )
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.objectives.base import Score
 from yb_jax.training.settings.config import Config
-from yb_jax.training.settings.model import build_model
 from yb_jax.training.store.workdir import CHECKPOINTS
 
 # The host waits for the devices about this often, to log and to answer signals.
@@ -43,24 +41,22 @@ _RATES_KEPT = 200
 class Trainer:
     """One run in progress. Every process of a multi-host run holds one and calls it alike."""
 
-    def __init__(self, config: Config, dataset: Dataset, workdir: Path) -> None:
+    def __init__(
+        self, config: Config, dataset: Dataset, workdir: Path, placement: hosts.Placement
+    ) -> None:
         self.config, self.dataset, self.workdir = config, dataset, workdir
-        self.steps = config.total_steps(len(dataset.train))
-        self.mesh = hosts.make_mesh()
-        self.objective = OBJECTIVES[dataset.preprocessing.layout.objective]
-        self.model = build_model(config, dataset.preprocessing.layout)
+        self.steps, layout = config.total_steps(len(dataset.train)), dataset.preprocessing.layout
+        self.mesh = hosts.make_mesh(placement.devices)
+        self.objective = OBJECTIVES[layout.objective]
         self.history = History()
         self.best: Any = None  # The variables that validated best.
         self._checkpoints = Checkpoints(workdir / CHECKPOINTS, self.mesh)
         self._log: MetricsLog | None = None
         self._state: Any = None
         self._saved_step = 0
-        optimizer = optimizer_for(config, self.steps)
-        # Tracing the model now reports a bad option before anything is written.
-        self._initialize = jax.jit(
-            functools.partial(initial_state, self.model, optimizer, dataset.preprocessing.layout)
-        )
-        self._abstract_state = self._initialize.eval_shape(config.seed)
+        masked = dataset.train.take(np.arange(1))[1] is not None
+        limit = memory.device_limit(placement.processes)
+        self.programs = programs_for(config, layout, masked, self.mesh, limit)
 
     def run(self, stop: StopRequest) -> None:
         """Trains to the last step, leaving the model that validated best in `best`."""
@@ -77,29 +73,31 @@ class Trainer:
     def best_score(self) -> Score:
         return Score(self.history.best_accuracy, self.history.best_loss, len(self.dataset.val))
 
+    @property
+    def normalised_together(self) -> int | None:
+        """How many examples batch norm takes its statistics over, if the model has it."""
+        seen = min(self.shape.micro * self.mesh.size, self.config.batch_size)
+        return seen if self.shape.whole else None
+
     def _plan(self) -> None:
-        config, train = self.config, self.dataset.train
-        masked = train.take(np.arange(1))[1] is not None
-        layout, limit = self.dataset.preprocessing.layout, memory.device_limit()
-        plan = memory.plan_step(config, layout, masked, self.steps, self.mesh, limit)
+        config, (plan, self.scorer) = self.config, self.programs.compiled()
         memory.require_fit(plan)
-        if config.plans_memory:
-            say(f"  Training in {plan.describe()} on each device.")
-        if plan.shape.whole and plan.shape.micro * self.mesh.size < config.batch_size:
-            seen = plan.shape.micro * self.mesh.size
-            say(f"  Batch norm sees {seen} of the {config.batch_size} examples at a time.")
         self.shape, self._step = plan.shape, plan.step
-        self.scorer = Scorer(self.model, self.objective, self.mesh, self.shape)
+        if config.plans_memory:
+            remark(f"  {config.spec.name} trains in {plan.describe()} on each device.")
+        if (seen := self.normalised_together) not in (None, config.batch_size):
+            remark(f"  Batch norm sees {seen} of the {config.batch_size} examples at a time.")
 
     def _restore(self) -> None:
-        like = _stored(self._abstract_state, self._abstract_state.variables)
+        shapes = self.programs.abstract_state
+        like = _stored(shapes, shapes.variables)
         if found := self._checkpoints.restore(like):
             tree, self.history = found
             state, self.best = tree["state"], model_variables(tree["best"], tree["best_statistics"])
             self._saved_step = self.history.step
             say(f"Resuming from step {self.history.step:,} of {self.steps:,}.")
         else:
-            state = jax.device_get(self._initialize(self.config.seed))
+            state = jax.device_get(self.programs.initialize(self.config.seed))
             self.best = state.variables
         self._state = hosts.replicate(state, self.mesh)
 
@@ -117,6 +115,7 @@ class Trainer:
             ),
             range(history.step, self.steps),
         )
+        knobs = hosts.replicate(as_arrays(Knobs.of(config, self.steps)), self.mesh)
         title = f"{config.task} {config.spec.name}"
         window, warm, saved_at = 1, False, time.monotonic()
         with Progress(title, self.steps, "step", history.step) as progress:
@@ -124,7 +123,7 @@ class Trainer:
                 while history.step < target:
                     began, pending = time.monotonic(), []
                     for batch in itertools.islice(batches, min(window, target - history.step)):
-                        self._state, metrics = self._step(self._state, batch)
+                        self._state, metrics = self._step(self._state, batch, knobs)
                         pending.append(metrics)
                         if len(pending) >= _STEPS_QUEUED:
                             jax.block_until_ready(pending[-_STEPS_QUEUED])
@@ -147,8 +146,9 @@ class Trainer:
                         raise Interrupted(signal)
                     warm = True
                 self._validate(stop)
-                self._save()
-                saved_at = time.monotonic()
+                if not config.trial:  # Most trials take less time to repeat than to save.
+                    self._save()
+                    saved_at = time.monotonic()
 
     def _validation_steps(self) -> list[int]:
         epochs = self.steps * self.config.batch_size / len(self.dataset.train)

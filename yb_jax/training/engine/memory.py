@@ -15,9 +15,8 @@ from yb_jax.data.source import Layout
 from yb_jax.errors import RunError
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import BatchShape
-from yb_jax.training.engine.optimizer import optimizer_for
 from yb_jax.training.engine.scoring import shape_for
-from yb_jax.training.engine.step import abstract_inputs, make_train_step
+from yb_jax.training.engine.step import TrainState, abstract_inputs, make_train_step
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.model import build_model
@@ -52,25 +51,20 @@ class Plan(NamedTuple):
 
 
 def plan_step(
-    config: Config, layout: Layout, masked: bool, steps: int, mesh: Mesh, limit: float
+    config: Config, layout: Layout, masked: bool, mesh: Mesh, limit: float, state: TrainState
 ) -> Plan:
     """Compiles the trainer's step. Unless the user has chosen, it is shrunk until it fits.
 
     Args:
         masked: whether batches have a mask.
-        steps: the length of the schedule.
         limit: bytes on each device.
+        state: the shapes of what is trained.
     """
 
     def attempt(config: Config) -> Plan:
         shape, model = shape_for(config, layout, mesh), build_model(config, layout)
-        optimizer, objective = optimizer_for(config, steps), OBJECTIVES[layout.objective]
-        step = make_train_step(
-            model, objective, optimizer, mesh, shape.micro, config.label_smoothing
-        )
-        inputs = abstract_inputs(
-            model, optimizer, mesh, layout, shape.padded, masked or shape.filled
-        )
+        step = make_train_step(model, OBJECTIVES[layout.objective], mesh, shape.micro)
+        inputs = abstract_inputs(state, mesh, layout, shape.padded, masked or shape.filled)
         try:
             compiled = step.lower(*inputs).compile()
         except jax.errors.JaxRuntimeError as error:
@@ -119,10 +113,10 @@ def planned_bytes(compiled: Any) -> int:
     )
 
 
-def device_limit() -> float:
-    """The bytes of the smallest device of the run. CPU devices share their host's memory."""
+def device_limit(processes: int = 1) -> float:
+    """The bytes of the smallest device. The CPU devices of all `processes` share the host's."""
     statistics = jax.local_devices()[0].memory_stats() or {}
-    limit = statistics.get("bytes_limit") or _host_bytes() / jax.local_device_count()
+    limit = statistics.get("bytes_limit") or _host_bytes() / (processes * jax.local_device_count())
     mebibytes = -hosts.largest(-int(min(limit / 2**20, 2**30)))[0]
     return mebibytes * 2**20 if mebibytes < 2**30 else math.inf
 

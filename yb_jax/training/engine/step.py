@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from yb_jax.data.source import CLASSIFICATION, Layout
 from yb_jax.layers.base import FILTERS_IN, FILTERS_OUT
 from yb_jax.models.norms import STATISTICS
+from yb_jax.training.engine.optimizer import Knobs, adamw
 from yb_jax.training.objectives.base import Objective, Totals
 
 AXIS = "batch"
@@ -51,22 +53,15 @@ class StepMetrics(NamedTuple):
     grad_norm: jax.Array
 
 
-def initial_state(
-    model: nn.Module, optimizer: optax.GradientTransformation, layout: Layout, seed: Any
-) -> TrainState:
+def initial_state(model: nn.Module, layout: Layout, seed: Any) -> TrainState:
     variables = model.init(jax.random.key(seed), jnp.zeros(*layout.inputs(1)))
     params = variables["params"]
-    return TrainState(params, optimizer.init(params), variables.get(STATISTICS))
+    return TrainState(params, adamw(Knobs()).init(params), variables.get(STATISTICS))
 
 
 def abstract_inputs(
-    model: nn.Module,
-    optimizer: optax.GradientTransformation,
-    mesh: Mesh,
-    layout: Layout,
-    rows: int,
-    masked: bool,
-) -> tuple[TrainState, Batch]:
+    state: TrainState, mesh: Mesh, layout: Layout, rows: int, masked: bool
+) -> tuple[TrainState, Batch, Knobs]:
     """The shapes and shardings of a step's arguments, which is all that compiling it takes."""
 
     def split(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
@@ -80,19 +75,21 @@ def abstract_inputs(
     labels = split((rows,) if layout.objective == CLASSIFICATION else tokens, jnp.int32)
     mask = split(tokens, bool) if masked else None
     batch = Batch(inputs, mask, labels, split((rows,), jnp.float32), split((rows,), jnp.uint32))
-    state = jax.eval_shape(lambda: initial_state(model, optimizer, layout, 0))
-    return jax.tree.map(whole, state), batch
+    return jax.tree.map(whole, state), batch, jax.tree.map(whole, as_arrays(Knobs()))
+
+
+def as_arrays(knobs: Knobs) -> Knobs:
+    return jax.tree.map(np.float32, knobs)
 
 
 def make_train_step(
     model: nn.Module,
     objective: Objective,
-    optimizer: optax.GradientTransformation,
     mesh: Mesh,
     micro_batch: int,
-    label_smoothing: float = 0.0,
+    optimizer_for: Callable[[Knobs], optax.GradientTransformation] = adamw,
 ) -> Any:
-    """Returns `step(state, batch) -> (state, metrics)`, which consumes `state`.
+    """Returns `step(state, batch, knobs) -> (state, metrics)`, which consumes `state`.
 
     Each device accumulates gradients over its share of the batch, `micro_batch` examples at a
     time. The loss is the mean over all that the whole batch scores, so the update depends on
@@ -101,7 +98,9 @@ def make_train_step(
     """
     model = model.clone(axis_name=AXIS)
 
-    def summed_loss(learned: Any, fixed: Any, batch: Batch) -> tuple[jax.Array, Totals]:
+    def summed_loss(
+        learned: Any, fixed: Any, batch: Batch, smoothing: Any
+    ) -> tuple[jax.Array, Totals]:
         logits, changed = model.apply(
             learned | fixed,
             batch.inputs,
@@ -109,12 +108,12 @@ def make_train_step(
             batch.seeds,
             mutable=[FILTERS_OUT, STATISTICS],
         )
-        each = objective.per_example(logits, batch.labels, label_smoothing)
+        each = objective.per_example(logits, batch.labels, smoothing)
         sums = {name: (batch.weights * part).sum() for name, part in each.items()}
         weighted = jax.tree.map(lambda value: value * sums["count"], changed.get(STATISTICS))
         return sums["loss"], {**sums, STATISTICS: weighted}
 
-    def step(state: TrainState, batch: Batch) -> tuple[TrainState, StepMetrics]:
+    def train_step(state: TrainState, batch: Batch, knobs: Knobs) -> tuple[TrainState, StepMetrics]:
         fixed = {STATISTICS: state.statistics} if state.statistics else {}
         # Each filter is built and differentiated once, not in every micro-batch.
         filters, pull_back = jax.vjp(
@@ -123,7 +122,9 @@ def make_train_step(
         learned = {"params": state.params, FILTERS_IN: filters}
 
         def add(total: Any, micro: Batch) -> tuple[Any, Totals]:
-            part, sums = jax.grad(summed_loss, has_aux=True)(learned, fixed, micro)
+            part, sums = jax.grad(summed_loss, has_aux=True)(
+                learned, fixed, micro, knobs.label_smoothing
+            )
             return jax.tree.map(jnp.add, total, part), sums
 
         zeros = jax.tree.map(jnp.zeros_like, learned)
@@ -131,11 +132,11 @@ def make_train_step(
         grads = jax.tree.map(jnp.add, total["params"], pull_back(total[FILTERS_IN])[0])
         grads, sums = jax.lax.psum((grads, _sum_stacked(sums)), AXIS)
         grads, means = jax.tree.map(lambda total: total / sums["count"], (grads, sums))
-        updates, moments = optimizer.update(grads, state.optimizer, state.params)
+        updates, moments = optimizer_for(knobs).update(grads, state.optimizer, state.params)
         state = TrainState(optax.apply_updates(state.params, updates), moments, means[STATISTICS])
         return state, StepMetrics(means["loss"], means["correct"], optax.tree.norm(grads))
 
-    return jax.jit(_per_device(step, mesh, WHOLE), donate_argnums=0)
+    return jax.jit(_per_device(train_step, mesh, WHOLE, WHOLE), donate_argnums=0)
 
 
 def make_scoring_step(model: nn.Module, objective: Objective, mesh: Mesh, micro_batch: int) -> Any:
@@ -179,10 +180,12 @@ def _map_logits(
     return jax.lax.map(one, _split(batch, size))
 
 
-def _per_device(step: Callable[..., Any], mesh: Mesh, out_specs: PartitionSpec) -> Any:
+def _per_device(
+    step: Callable[..., Any], mesh: Mesh, out_specs: PartitionSpec, *more_inputs: PartitionSpec
+) -> Any:
     # With check_vma, autodiff would sum across devices in every micro-batch, not once a step.
     return jax.shard_map(
-        step, mesh=mesh, in_specs=(WHOLE, SPLIT), out_specs=out_specs, check_vma=False
+        step, mesh=mesh, in_specs=(WHOLE, SPLIT, *more_inputs), out_specs=out_specs, check_vma=False
     )
 
 

@@ -6,6 +6,7 @@ import functools
 import json
 import math
 import os
+from collections.abc import Collection
 from typing import Any
 
 from yb_jax.data.config import DataConfig, setting
@@ -62,6 +63,7 @@ class Config(DataConfig):
     post_norm: bool = setting(False, "Normalise after each residual sum, not before each branch.")
     tie_dropout: bool = setting(False, "Drop a channel at all of an example's tokens or at none.")
     warp: float = setting(0.0, "Stretch and scale training series at random, by about this share.")
+    parameters: int = setting(0, "Size the MLP so that the model has about this many; 0 not to.")
     trial: bool = setting(False, "Score on validation data alone, and never on the test set.")
 
     # What `make_config` took from recipes and defaults, spelled as in `settings`. Where a stored
@@ -77,6 +79,8 @@ class Config(DataConfig):
         for name, limit in (("dropout", 1), ("warmup", 1), ("label_smoothing", 1), ("seed", 2**31)):
             if getattr(self, name) >= limit:
                 raise UsageError(f"{name} must be below {limit}, not {getattr(self, name)}.")
+        if self.parameters and not self.mlp_ratio:
+            raise UsageError("Parameters are matched by sizing the MLP. Raise --mlp_ratio from 0.")
 
     @functools.cached_property
     def spec(self) -> MixerSpec:
@@ -111,6 +115,20 @@ class Config(DataConfig):
             inherited={k: v for k, v in self.inherited.items() if k not in changes},
         )
 
+    def with_settings_of(self, other: "Config", names: Collection[str]) -> "Config":
+        """A copy with these settings as `other` has them. An option that it lacks is unset."""
+        theirs = other.settings()
+        changed = self.with_settings({name: theirs[name] for name in names if name in theirs})
+        unset = {name.removeprefix(OPTION) for name in names if name not in theirs}
+        options = {name: value for name, value in changed.options.items() if name not in unset}
+        return dataclasses.replace(changed, options=options)
+
+    def with_defaults(self, changes: dict[str, Any]) -> "Config":
+        """A copy with those of the changes that the user has not settled, as a recipe's."""
+        given = self.given()
+        taken = {name: value for name, value in changes.items() if name not in given}
+        return dataclasses.replace(self.with_settings(taken), inherited=self.inherited | taken)
+
     @property
     def plans_memory(self) -> bool:
         """Whether the trainer is free to choose `micro_batch` and `remat`."""
@@ -128,6 +146,10 @@ OPTION = "options."
 def flat_settings(values: dict[str, Any]) -> dict[str, Any]:
     options = {OPTION + name: value for name, value in values.get("options", {}).items()}
     return {name: value for name, value in values.items() if name != "options"} | options
+
+
+def spelled(settings: dict[str, Any]) -> str:
+    return " ".join(f"{name.removeprefix(OPTION)}={value}" for name, value in settings.items())
 
 
 def unknown_name(kind: str, name: str, valid: list[str], prefix: str = "") -> UsageError:

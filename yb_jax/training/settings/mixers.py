@@ -31,6 +31,9 @@ class Part:
     def name(self) -> str:
         return self.source.rpartition(":")[2]
 
+    def __hash__(self) -> int:
+        return hash((self.source, self.module))  # An option of the user's may be a table.
+
     def __call__(self, **placement: Any) -> nn.Module:
         return self.module(**dict(self.options), **placement)
 

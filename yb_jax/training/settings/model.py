@@ -1,16 +1,22 @@
-"""From a config to the model that it trains."""
+"""From a config to the model that it trains, and that model's sizes."""
+
+import functools
+from typing import Any
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 
 from yb_jax.data.source import Layout
+from yb_jax.errors import UsageError
+from yb_jax.models.block import unbound
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.settings.config import Config
 
 
 def build_model(config: Config, layout: Layout) -> nn.Module:
     mixers = config.spec.preferring(model_depth=config.depth).parts
-    return OBJECTIVES[layout.objective].model(
+    model = OBJECTIVES[layout.objective].model(
         layout,
         mixer=mixers if len(mixers) > 1 else mixers[0],
         width=config.width,
@@ -27,3 +33,36 @@ def build_model(config: Config, layout: Layout) -> nn.Module:
         dtype=jnp.dtype(config.dtype),
         remat=config.remat,
     )
+    if not config.parameters:
+        return model
+    # A hidden unit has a column, a bias and a row in each block.
+    unit, count = config.depth * (2 * config.width + 1), count_parameters(model, layout)
+    hidden = config.mlp_ratio * config.width + round((config.parameters - count) / unit)
+    if hidden < 1:
+        raise UsageError(
+            f"{config.spec.name} has more than {config.parameters:,} parameters even without its"
+            " MLP. Raise --parameters; in a sweep, use --match=none or a new --workdir."
+        )
+    return model.clone(mlp_width=hidden)
+
+
+@functools.lru_cache(maxsize=256)
+def count_parameters(model: nn.Module, layout: Layout) -> int:
+    """Traces the model, so it raises for an option that does not fit."""
+    inputs = jax.ShapeDtypeStruct(*layout.inputs(1))
+    shapes = jax.eval_shape(lambda x: model.init(jax.random.key(0), x), inputs)
+    return sum(leaf.size for leaf in jax.tree.leaves(shapes["params"]))
+
+
+def state_size(config: Config, length: int) -> int | None:
+    """The real numbers that the blocks carry for one sequence of this length, if they stream."""
+    mixers = [unbound(part) for part in config.spec.parts]
+    if not all(getattr(mixer, "can_stream", False) for mixer in mixers):
+        return None
+
+    def states() -> list[Any]:
+        blocks = (mixers[index % len(mixers)] for index in range(config.depth))
+        return [mixer.init_state((1,), config.width, length) for mixer in blocks]
+
+    leaves = jax.tree.leaves(jax.eval_shape(states))
+    return sum(leaf.size * (2 if leaf.dtype.kind == "c" else 1) for leaf in leaves)

@@ -2,13 +2,14 @@
 
 import copy
 import dataclasses
+import json
 import os
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from yb_jax.console import muted, remark
-from yb_jax.data import load_dataset
+from yb_jax.data import DataConfig, load_dataset
 from yb_jax.data.own.decoding import read_text
 from yb_jax.data.registry import provider
 from yb_jax.errors import UsageError, require_choice
@@ -16,16 +17,23 @@ from yb_jax.layers import MIXERS
 from yb_jax.models.scaffold import require_enough_blocks
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.settings.causality import require_causal
-from yb_jax.training.settings.config import FIELDS, Config, flat_settings, unknown_name
-from yb_jax.training.settings.mixers import MixerSpec, require_options, sources_of
+from yb_jax.training.settings.config import FIELDS, Config, flat_settings, spelled, unknown_name
+from yb_jax.training.settings.mixers import MixerSpec, require_options, short_name, sources_of
 
 RECIPE_FORMAT = 1
 _FEW_SERIES = 1000
-_SECTIONS = ("format", "description", "settings", "presets", "paper_accuracy", "tune", "compare")
+_SECTIONS = ("format", "description", "settings", "presets", "paper_accuracy", "tune")
+_KEYS = ("compare", "match", "solved_at")
+# A recorded choice holds for the data and the sizes that it was tuned on.
+_TUNED_ON = (
+    *(field.name for field in dataclasses.fields(DataConfig) if field.name != "data_dir"),
+    *("width", "depth", "mlp_ratio", "batch_size", "steps", "epochs"),
+)
 
 # A wheel carries the repository's tasks/ folder as yb_jax/recipes.
 _PACKAGE = Path(__file__).parents[2]
 _FOLDER = _PACKAGE / "recipes" if (_PACKAGE / "recipes").is_dir() else _PACKAGE.parent / "tasks"
+CHOICES = _FOLDER / "_recorded.json"  # `make docs` writes it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +44,16 @@ class Recipe:
     presets: dict[str, dict[str, Any]]
     paper_accuracy: dict[str, float]
     compare: tuple[str, ...]  # The mixers of a sweep that names none.
+    match: str  # What a sweep does without `--match`.
+    solved_at: float  # For a task that is learned abruptly, the accuracy that counts as solved.
+    built_in: bool
+
+
+class Source(NamedTuple):
+    """Whether a table is for one mixer alone, and whether it is the library's."""
+
+    own: bool
+    built_in: bool
 
 
 def task_names() -> list[str]:
@@ -58,7 +76,7 @@ def load_recipe(task: str) -> Recipe:
 def make_config(
     task: str = "", mixer: str = "yb", preset: str = "quick", **overrides: Any
 ) -> Config:
-    """Resolves a run: the shared preset, then the recipe, then `overrides`.
+    """Resolves a run: the shared preset, the recipe, any recorded choice, then `overrides`.
 
     >>> config = make_config("induction", "s4d_lin", steps=50, options={"num_modes": 8})
     >>> config.steps, config.options["num_modes"], config.length
@@ -71,9 +89,31 @@ def make_config(
         preset: `quick`, `standard`, `paper`, `lra`, or another that the recipe defines.
         **overrides: any other field of `Config`. `options` go to the mixer.
     """
+    config = resolve(task, MixerSpec.parse(mixer), preset, overrides)
+    choice = recorded_choice(task, config)
+    announce_choice(config, choice)
+    return config.with_defaults(choice)
+
+
+def recorded_choice(task: str, config: Config) -> dict[str, Any]:
+    """What tuning chose for this mixer in the recorded comparison, if that was on these sizes."""
+    recorded = json.loads(CHOICES.read_bytes())["choices"].get(str(task), {})
+    if not (choice := recorded.get(config.preset, {}).get(config.mixer)):
+        return {}
+    plain = resolve(task, config.spec, config.preset, {"split_apart": config.split_apart})
+    return choice if all(getattr(config, n) == getattr(plain, n) for n in _TUNED_ON) else {}
+
+
+def announce_choice(config: Config, choice: dict[str, Any]) -> None:
+    if used := {name: value for name, value in choice.items() if name not in config.given()}:
+        remark(f"{config.task}/{config.spec.name} uses its recorded choice: {spelled(used)}.")
+
+
+def resolve(task: str, spec: MixerSpec, preset: str, overrides: dict[str, Any]) -> Config:
+    """`make_config` without the recorded choice, which is where tuning starts."""
     if not task and not overrides.get("data"):
         raise UsageError(f"Give --data=PATH, or --task= one of: {', '.join(task_names())}.")
-    recipe, spec = load_recipe(str(task)), MixerSpec.parse(mixer)
+    recipe = load_recipe(str(task))
     config = _resolved(recipe, bool(task), spec, preset, overrides)
     if task or preset != "quick" or not _holds_few_series(config):
         return config
@@ -97,7 +137,7 @@ def _resolved(
     recipe: Recipe, is_task: bool, spec: MixerSpec, preset: str, overrides: dict[str, Any]
 ) -> Config:
     values: dict[str, Any] = {"options": {}}
-    for layer, _ in tables_for(recipe, preset, spec):
+    for layer, _ in tables_for(recipe, preset, str(spec)):
         _update(values, {k: v for k, v in layer.items() if k not in ("mixers", "tune")}, spec)
     _update(values, overrides, spec)
     source = provider(values.get("source", "file"))
@@ -126,22 +166,33 @@ def _resolved(
     return dataclasses.replace(config, inherited=inherited)
 
 
-def tables_for(recipe: Recipe, preset: str, spec: MixerSpec) -> list[tuple[dict[str, Any], bool]]:
-    """The tables that apply, weakest first, each with whether it is for this mixer alone.
+def tables_for(recipe: Recipe, preset: str, mixer: str) -> list[tuple[dict[str, Any], Source]]:
+    """The tables that apply, weakest first.
 
-    A hybrid takes its parts' options, and any table under its own name.
+    A hybrid takes its parts' options and axes, and any table under its own name.
     """
-    shared = _read(_FOLDER / "_shared.toml").presets
-    require_choice("preset", preset, {**shared, **recipe.presets})
-    found, parts = [], spec.parts
-    for layer in (shared.get(preset, {}), recipe.settings, recipe.presets.get(preset, {})):
-        own = layer.get("mixers", {})
-        found.append((layer, False))
-        for part in parts if len(parts) > 1 else ():
-            options = _table(own.get(part.source, {}).get("options", {}), recipe.name)
-            found.append(({"options": {f"{part.name}.{k}": v for k, v in options.items()}}, True))
-        found.append((own.get(str(spec), {}), True))
+    shared = _read(_FOLDER / "_shared.toml")
+    require_choice("preset", preset, {**shared.presets, **recipe.presets})
+    found, parts = [], sources_of(mixer)
+    for owner in (shared, recipe):
+        for table in (owner.settings, owner.presets.get(preset, {})):
+            by_mixer, own = table.get("mixers", {}), Source(True, owner.built_in)
+            found.append((table, Source(False, owner.built_in)))
+            for part in parts if len(parts) > 1 else ():
+                found.append((_as_part(by_mixer.get(part, {}), part, recipe.name), own))
+            found.append((by_mixer.get(mixer, {}), own))
     return found
+
+
+def _as_part(table: dict[str, Any], part: str, where: str) -> dict[str, Any]:
+    def named(options: Any) -> dict[str, Any]:
+        return {f"{short_name(part)}.{k}": v for k, v in _table(options, where).items()}
+
+    axes = {
+        name: values for name, values in table.get("tune", {}).items() if name != "learning_rate"
+    }
+    axes["options"] = named(axes.get("options", {}))
+    return {"options": named(table.get("options", {})), "tune": axes}
 
 
 def dotted(table: dict[str, Any]) -> dict[str, Any]:
@@ -177,7 +228,7 @@ def _read(path: Path) -> Recipe:
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f"{path} is not valid TOML: {error}.") from None
     for section in document:
-        require_choice(f"section of {path.name}", section, _SECTIONS)
+        require_choice(f"section of {path.name}", section, (*_SECTIONS, *_KEYS))
     if type(document.get("format", RECIPE_FORMAT)) is not int:
         raise UsageError(f"In {path}, format must be a number: write format = 1, without quotes.")
     if document.get("format", RECIPE_FORMAT) != RECIPE_FORMAT:
@@ -197,7 +248,12 @@ def _read(path: Path) -> Recipe:
             if isinstance(layer.get(name), str) and not layer[name].startswith("tfds:"):
                 layer[name] = str(path.parent / Path(layer[name]).expanduser())
     description = str(document.get("description", ""))
-    return Recipe(path.stem, description, settings, presets, figures, tuple(compare))
+    match, solved_at = document.get("match", "none"), document.get("solved_at", 0.0)
+    require_choice(f"match in {path.name}", match, ("parameters", "none"))
+    if type(solved_at) not in (int, float) or not 0 <= solved_at <= 1:
+        raise UsageError(f"In {path}, solved_at must be an accuracy from 0 to 1, such as 0.9.")
+    judging = tuple(compare), match, solved_at, path.parent == _FOLDER
+    return Recipe(path.stem, description, settings, presets, figures, *judging)
 
 
 def _table(value: Any, path: object) -> dict[str, Any]:

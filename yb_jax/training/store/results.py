@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 import yb_jax
 from yb_jax.data.source import CLASSIFICATION
@@ -17,51 +18,72 @@ from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.engine.metrics import read_metrics
 from yb_jax.training.objectives import OBJECTIVES, Objective
 from yb_jax.training.objectives.base import Score, Totals
+from yb_jax.training.settings.model import state_size
 
 RESULT_FORMAT = 2  # Format 1 is always a classifier's, and has no `test_standard_error` or control.
 Result = dict[str, Any]
 _CURVE_POINTS = 40
-_REQUIRED = ("val_accuracy", "params", "steps", "config", "data", "curves")
+_REQUIRED = ("params", "steps", "config", "data", "curves")
 
 
 def make_result(trainer: Trainer, test: Totals | None) -> Result:
     """The result of a finished run. A trial has no `test`, and its result no figure from it."""
-    config, dataset, history = trainer.config, trainer.dataset, trainer.history
-    objective = trainer.objective
-    defaults = config.spec.defaults
-    simple = {k: v for k, v in defaults.items() if isinstance(v, bool | int | float | str)}
-    overall = history.step * config.batch_size / history.seconds
+    history, objective = trainer.history, trainer.objective
+    overall = history.step * trainer.config.batch_size / history.seconds
     return {
         "format": RESULT_FORMAT,
-        "objective": dataset.preprocessing.layout.objective,
         **({} if test is None else _test_figures(trainer, test)),
         **{f"val_{name}": value for name, value in objective.figures(trainer.best_score).items()},
         "best_step": history.best_step,
-        "params": sum(leaf.size for leaf in jax.tree.leaves(trainer.best["params"])),
-        "steps": history.step,
         "examples_per_second": statistics.median(history.rates or [overall]),
-        "train_seconds": round(history.seconds, 1),
+        **_circumstances(trainer),
+    }
+
+
+def make_divergence(trainer: Trainer, cause: str) -> Result:
+    """`diverged.json`: a result without scores, so that a comparison can count the run."""
+    control = trainer.objective.constant_guess
+    return {
+        "format": RESULT_FORMAT,
+        "diverged": cause,
+        **({} if trainer.config.trial else {"test_constant_guess": control(trainer.dataset)}),
+        **_circumstances(trainer),
+    }
+
+
+def _circumstances(trainer: Trainer) -> Result:
+    config, dataset = trainer.config, trainer.dataset
+    layout, defaults = dataset.preprocessing.layout, config.spec.defaults
+    simple = {k: v for k, v in defaults.items() if isinstance(v, bool | int | float | str)}
+    return {
+        "objective": layout.objective,
+        "params": sum(leaf.size for leaf in jax.tree.leaves(trainer.best["params"])),
+        "state_size": state_size(config, layout.length),
+        "steps": trainer.steps,
+        "batch_norm_examples": trainer.normalised_together,
+        "train_seconds": round(trainer.history.seconds, 1),
         "config": config.identity(),
         "mixer_options": {**simple, **config.options},
         "data": {
-            "origin": dataset.preprocessing.layout.origin,
+            "origin": layout.origin,
             "fingerprint": dataset.fingerprint,
-            "length": dataset.preprocessing.layout.length,
+            "length": layout.length,
             "train": len(dataset.train),
             "val": len(dataset.val),
             "test": len(dataset.test),
             "truncated": dataset.truncated,
         },
         "versions": versions(),
-        "devices": devices(),
-        "curves": _curves(trainer.workdir, objective.metric),
+        "devices": devices(trainer.mesh),
+        "curves": _curves(trainer.workdir, trainer.objective.metric),
     }
 
 
 def read_result(path: Path) -> Result:
     result = read_json(path, RESULT_FORMAT)
     is_trial = isinstance(result.get("config"), dict) and result["config"].get("trial")
-    required = _REQUIRED if is_trial else ("test_accuracy", *_REQUIRED)
+    scores = ("val_accuracy",) if is_trial else ("test_accuracy", "val_accuracy")
+    required = _REQUIRED if "diverged" in result else (*scores, *_REQUIRED)
     if absent := [key for key in required if key not in result]:
         raise UsageError(f"{path} is not a whole result: it lacks {', '.join(absent)}.")
     return result
@@ -77,11 +99,11 @@ def versions() -> dict[str, str]:
     return {"yb-jax": yb_jax.__version__, "python": platform.python_version(), **found}
 
 
-def devices() -> dict[str, Any]:
+def devices(mesh: Mesh) -> dict[str, Any]:
     return {
         "platform": jax.default_backend(),
-        "kind": jax.devices()[0].device_kind,
-        "count": jax.device_count(),
+        "kind": mesh.devices.flat[0].device_kind,
+        "count": mesh.size,
         "processes": jax.process_count(),
     }
 
@@ -102,11 +124,12 @@ def _test_figures(trainer: Trainer, test: Totals) -> Result:
 def _curves(workdir: Path, metric: str) -> dict[str, dict[str, float]]:
     """Values by step: enough of the log to draw a report from the result alone."""
     records = read_metrics(workdir)
-    train = np.array([(r["step"], r["loss"]) for r in records if r["split"] == "train"]).reshape(
-        -1, 2
-    )
-    spans = np.array_split(train, min(_CURVE_POINTS, len(train))) if len(train) else []
+    train = [(r["step"], r["loss"], r["accuracy"]) for r in records if r["split"] == "train"]
+    spans: Any = np.array_split(np.array(train), min(_CURVE_POINTS, len(train))) if train else []
     return {
-        "train_loss": {str(int(span[-1, 0])): round(span[:, 1].mean(), 4) for span in spans},
+        **{
+            name: {str(int(span[-1, 0])): round(span[:, column].mean(), 4) for span in spans}
+            for column, name in enumerate(("train_loss", "train_accuracy"), start=1)
+        },
         f"val_{metric}": {str(r["step"]): r[metric] for r in records if r["split"] == "val"},
     }

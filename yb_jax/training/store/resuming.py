@@ -3,12 +3,23 @@
 import dataclasses
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-from yb_jax.console import say
+from yb_jax.console import remark
 from yb_jax.errors import UsageError
-from yb_jax.training.settings.config import OPTION, Config
-from yb_jax.training.store.workdir import RunInfo, holds_a_run, read_info
+from yb_jax.training.settings.config import Config
+from yb_jax.training.store.workdir import holds_a_run, read_info
+
+
+class Stored(Protocol):
+    """What a run and a sweep's cell both keep of their settings."""
+
+    @property
+    def config(self) -> Config: ...
+    @property
+    def given(self) -> tuple[str, ...]: ...
+    @property
+    def fingerprint(self) -> str: ...
 
 
 def resumed(config: Config, workdir: Path, fingerprint: str | None = None) -> Config:
@@ -21,19 +32,26 @@ def resumed(config: Config, workdir: Path, fingerprint: str | None = None) -> Co
         return config
     stored = read_info(workdir)
     drift = drifted(config, stored)
-    old, new = stored.config.settings(), config.settings()
-    conflicts = [name for name in _differing(old, new) if name not in drift]
-    changes = [f"{name}: {old.get(name)!r} there, {new.get(name)!r} now" for name in conflicts]
-    if fingerprint not in (None, stored.fingerprint):
-        changes.append(f"data fingerprint: {stored.fingerprint} there, {fingerprint} now")
-    if changes:
+    if changes := differences(config, stored, fingerprint, ignored=drift):
         raise UsageError(
             f"{workdir} holds a different run ({'; '.join(changes)}). Choose another --workdir."
         )
     return adopted(config, stored.config, drift, workdir)
 
 
-def drifted(config: Config, stored: RunInfo) -> list[str]:
+def differences(
+    config: Config, stored: Stored, fingerprint: str | None, ignored: Collection[str] = ()
+) -> list[str]:
+    """Each setting, and the data, that is not as stored, in words."""
+    old, new = stored.config.settings(), config.settings()
+    names = [name for name in _differing(old, new) if name not in ignored]
+    changes = [f"{name}: {old.get(name)!r} there, {new.get(name)!r} now" for name in names]
+    if fingerprint not in (None, stored.fingerprint):
+        changes.append(f"data fingerprint: {stored.fingerprint} there, {fingerprint} now")
+    return changes
+
+
+def drifted(config: Config, stored: Stored) -> list[str]:
     """The settings that differ from a stored run's, and that neither command chose."""
     if not config.inherited:  # It was built by hand, so every setting is the user's.
         return []
@@ -49,18 +67,12 @@ def adopted(config: Config, stored: Config, names: Collection[str], where: Path)
     shown = (
         f"{name}={old.get(name, 'default')} (now {new.get(name, 'default')})" for name in names
     )
-    say(
+    remark(
         f"The recipe has changed. Continuing on the settings stored in {where}: {', '.join(shown)}."
     )
-    taken = {name: old[name] for name in names if name in old}
-    changed = config.with_settings(taken)
-    return dataclasses.replace(
-        changed,
-        options={
-            k: v for k, v in changed.options.items() if OPTION + k in old or OPTION + k not in names
-        },
-        inherited={k: v for k, v in config.inherited.items() if k not in names} | taken,
-    )
+    inherited = {name: value for name, value in config.inherited.items() if name not in names}
+    inherited |= {name: old[name] for name in names if name in old}
+    return dataclasses.replace(config.with_settings_of(stored, names), inherited=inherited)
 
 
 def _differing(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

@@ -24,6 +24,7 @@ from yb_jax.training.settings.config import FIELDS, Config
 
 RUN_FORMAT = 2  # Format 1 lacks `given`, and fields whose defaults are its behaviour.
 RUN, MODEL, RESULT, CHECKPOINTS = "run.json", "model.npz", "result.json", "checkpoints"
+DIVERGED = "diverged.json"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,12 +88,12 @@ def is_finished(workdir: Path) -> bool:
 
 
 @contextlib.contextmanager
-def locked(workdir: Path) -> Iterator[None]:
+def locked(workdir: Path, patience: float = 0) -> Iterator[None]:
     """Keeps other processes out. The system drops the lock when its holder dies."""
     workdir.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
         try:
-            stack.enter_context(files.locked(workdir / ".lock", timeout=0))
+            stack.enter_context(files.locked(workdir / ".lock", timeout=patience))
         except filelock.Timeout:
             raise UsageError(
                 f"Another process is training in {workdir}. Stop it, or choose another --workdir."

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
+import jax
 import numpy as np
 import scipy.special
 
@@ -122,7 +123,7 @@ class Run:
 
     @functools.cached_property
     def scorer(self) -> Scorer:
-        mesh = hosts.make_mesh(local=True)
+        mesh = hosts.make_mesh(jax.local_devices())
         return Scorer(
             self.model,
             self.objective,

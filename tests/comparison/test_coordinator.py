@@ -1,0 +1,219 @@
+"""Whole sweeps, with threads for workers."""
+
+import collections
+import concurrent.futures
+import functools
+import json
+import shutil
+import signal
+import threading
+
+import numpy as np
+import pytest
+
+from tests.helpers import TINY, snapshot, tiny_config
+from yb_jax.comparison import dispatch, records, worker
+from yb_jax.errors import UsageError
+from yb_jax.training import load_run, sweep, train
+from yb_jax.training.engine import loop, memory, programs
+
+SMALL = {"width": 8, "depth": 1, "batch_size": 8, "steps": 8, "validations": 1}
+RATES = [1e-3, 5e-2, 1e30]
+plain = functools.partial(sweep, ["induction"], ["none"], **TINY)
+
+
+def tuned(folder, flipped=0, **changes):
+    random = np.random.RandomState(0)
+    y = np.arange(120) % 2
+    x = random.normal(size=(120, 6)) + y[:, None]
+    np.savez(
+        folder / "d.npz", x_train=x[:80], y_train=y[:80], x_test=x[80:], y_test=y[80:] ^ flipped
+    )
+    options = {"data": str(folder / "d.npz"), "tune": True, "rates": RATES, "trial_steps": 6}
+    options |= {"mixers": ["none"], "seeds": [0, 1], "workers": 1, **SMALL, **changes}
+    return sweep(workdir=folder / "out", **options)
+
+
+@pytest.fixture(scope="module")
+def outcome(tmp_path_factory):
+    return tuned(tmp_path_factory.mktemp("tuned"))
+
+
+@pytest.fixture
+def copied(outcome, tmp_path):
+    return shutil.copytree(outcome.workdir, tmp_path / "out") / "d/none"
+
+
+def test_the_best_trial_runs_the_seeds_and_one_that_diverges_loses(outcome):
+    cell = outcome.workdir / "d/none"
+    low, high, wild, *_ = (tuning := records.read_tuning(cell)).trials
+    assert wild.done and wild.score is None and not outcome.failures
+    assert (high.score, -high.loss) > (low.score, -low.loss)
+    best = max((t for t in tuning.trials if t.final), key=lambda t: (t.score, -t.loss))
+    rate = best.settings["learning_rate"]
+    assert [(r["config"]["learning_rate"], r["steps"]) for r in outcome.results] == [(rate, 8)] * 2
+    trial = json.loads((cell / "trial0/result.json").read_text())
+    assert trial["steps"] == 6 and not [key for key in trial if key.startswith("test")]
+    assert load_run(cell / "seed1").config.seed == 1
+    for words in (f"learning_rate={rate}", "Every mixer had 7 trials", "diverged: none="):
+        assert words in outcome.report
+    assert "(edge)" not in outcome.report and (outcome.workdir / "tuning.png").exists()
+    assert not list(cell.glob("trial*/checkpoints")) and list(cell.glob("seed*/checkpoints"))
+    assert not list(outcome.workdir.glob(".running*"))
+
+
+def test_flipping_every_test_label_changes_no_trial(outcome, tmp_path):
+    flipped = tuned(tmp_path, flipped=1)
+    assert len({str(records.read_tuning(o.workdir / "d/none")) for o in (outcome, flipped)}) == 1
+    for a, b in zip(outcome.results, flipped.results, strict=True):
+        assert a["test_accuracy"] == pytest.approx(1 - b["test_accuracy"]) != 0.5
+
+
+def test_a_tuned_sweep_resumes_and_prints_its_plan(outcome, copied, tmp_path, capsys):
+    for name in ("seed1", "trial1"):
+        shutil.rmtree(copied / name)
+    before = [snapshot(copied / name) for name in ("trial0", "trial2", "seed0")]
+    assert tuned(tmp_path).results[1]["test_loss"] == outcome.results[1]["test_loss"]
+    assert [snapshot(copied / name) for name in ("trial0", "trial2", "seed0")] == before
+    said = capsys.readouterr().err
+    assert "5 trials of 6 steps (learning_rate in 0.001, 0.05, 1e+30)" in said
+    assert "9 runs, 1 still to do" in said
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"rates": [0.1]}, r"was tuned with --rates=0\.001,"),
+        ({"trial_steps": 3}, "--trial_steps=6"),
+        ({"width": 32}, "width: 8 there, 32 now"),
+        ({"steps": 9}, "steps: 8 there, 9 now"),
+        ({"dropout": 0.5}, "dropout: 0.0 there"),
+        ({"flipped": 1}, "data fingerprint"),
+        ({"match": "parameters"}, "began with --match=none"),
+    ],
+)
+def test_trials_are_never_reused_under_other_settings(copied, tmp_path, changes, message):
+    before = snapshot(copied)
+    with pytest.raises(UsageError, match=message):
+        tuned(tmp_path, seeds=[5], **changes)
+    assert snapshot(copied) == before
+
+
+def test_lower_rates_in_the_same_folder_follow_a_search_that_diverged(tmp_path):
+    assert "Give lower --rates" in tuned(tmp_path, rates=[1e30]).failures["d/none"]
+    for _ in range(2):
+        again = tuned(tmp_path, rates=[0.01])
+        assert len(again.results) == 2 and not again.failures
+    assert (tmp_path / "out/d/none/diverged0/tuning.json").exists()
+
+
+def test_data_that_leaves_nothing_to_validate_on_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("text,label,split\na,x,train\nb,y,test\n")
+    with pytest.raises(UsageError, match="too few to hold out 1 for val"):
+        sweep(data=str(tmp_path / "a.csv"), tune=True, workdir=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_each_worker_compiles_one_step_and_their_number_changes_no_result(
+    outcome, tmp_path, monkeypatch
+):
+    built, make = [], memory.make_train_step
+
+    def counted(model, objective, mesh, micro):
+        built.append(mesh.devices.item().id)
+        return make(model, objective, mesh, micro)
+
+    monkeypatch.setattr(programs, "_kept", collections.OrderedDict())
+    monkeypatch.setattr(memory, "make_train_step", counted)
+    other = tuned(tmp_path, workers=2)
+    assert sorted(built) == [0, 1]
+    assert [r["curves"] for r in other.results] == [r["curves"] for r in outcome.results]
+    assert len({str(records.read_tuning(o.workdir / "d/none")) for o in (outcome, other)}) == 1
+
+
+def test_a_lone_run_gets_every_device_and_others_what_they_ask_for(tmp_path):
+    def devices(name, **options):
+        return [r["devices"]["count"] for r in plain(workdir=tmp_path / name, **options).results]
+
+    assert devices("a") == [4] and devices("b", workers=1) == [1]
+    assert devices("c", seeds=[0, 1], devices_per_run=2, workers=1) == [2, 2]
+
+
+def test_a_race_counts_a_seed_that_diverges(tmp_path, monkeypatch):
+    make = loop.training_batch
+
+    def poisoned(examples, shape, mesh, seed, step, warp):
+        batch = make(examples, shape, mesh, seed, step)
+        return batch._replace(weights=batch.weights * np.nan) if seed == 1 else batch
+
+    monkeypatch.setattr(loop, "training_batch", poisoned)
+    for _ in range(2):
+        raced = plain("auto", workdir=tmp_path, max_seeds=4, workers=1)
+        assert [r["config"]["seed"] for r in raced.results] == [0, 2, 3]
+        assert list(raced.failures) == ["induction/none/seed1"]
+        assert "4 (1 diverged)" in raced.report and "looks at 3, 4" in raced.report
+
+
+def test_matching_gives_every_model_the_largest_ones_parameters(tmp_path):
+    settings = {**TINY, "width": 16, "steps": 2, "validations": 1, "workers": 1}
+    matched = sweep(
+        ["parity"], ["gated_conv", "none"], workdir=tmp_path, match="parameters", **settings
+    )
+    large, small = matched.results
+    assert abs(small["params"] / large["params"] - 1) < 0.02 and "are matched" in matched.report
+    mlps = [
+        load_run(tmp_path / f"parity/{m}/seed0").model.mlp_width for m in ("gated_conv", "none")
+    ]
+    assert mlps[0] == 32 < mlps[1]
+    assert large["state_size"] == 3 * 32 and "| 96 " in matched.report
+
+
+class Mortal(concurrent.futures.ThreadPoolExecutor):
+    """Its worker dies the first few times that it is given seed 0."""
+
+    def __init__(self, deaths):
+        super().__init__(1)
+        self.deaths = deaths
+
+    def submit(self, function, order):
+        if order.config.seed or not self.deaths:
+            return super().submit(function, order)
+        self.deaths -= 1
+        (future := concurrent.futures.Future()).set_exception(concurrent.futures.BrokenExecutor())
+        return future
+
+
+@pytest.mark.parametrize(("deaths", "seeds"), [(2, [0, 1]), (3, [1])])
+def test_any_executor_serves_and_a_run_outlives_a_few_workers(tmp_path, deaths, seeds):
+    with Mortal(deaths) as executor:
+        found = plain([0, 1], workdir=tmp_path, executor=executor)
+    assert [result["config"]["seed"] for result in found.results] == seeds
+    assert ["lack of memory" in cause for cause in found.failures.values()] == [True] * (deaths - 2)
+
+
+def test_a_worker_that_does_not_see_the_folder_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr("yb_jax.files.appears", lambda path: False)
+    (cause,) = plain(workdir=tmp_path, workers=1).failures.values()
+    assert "every worker mounts" in cause
+
+
+def test_ctrl_c_stops_threads_at_a_checkpoint_and_the_display_names_each_run(tmp_path, monkeypatch):
+    shown, before = [], threading.active_count()
+
+    def show(board, lines):
+        if sum(": step " in line for line in lines) == 2 and "left" in lines[0] and not shown:
+            shown.extend(lines)
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(dispatch.Board, "show", show)
+    with pytest.raises(KeyboardInterrupt, match="SIGINT"):
+        plain([0, 1, 2], workdir=tmp_path, workers=2, steps=10**6, validations=1)
+    assert shown[0].startswith("[0/3] 2 running, about ") and "none/seed1: step " in shown[2]
+    assert len(list(tmp_path.glob("induction/none/seed*/checkpoints/*"))) == 2
+    assert not any(worker._busy.values())
+    assert not any("ThreadPool" in thread.name for thread in threading.enumerate()[before:])
+
+
+def test_a_trial_is_saved_once_its_checkpoint_is_due(tmp_path):
+    train(tiny_config(trial=True, steps=2, checkpoint_seconds=0), tmp_path)
+    assert (tmp_path / "checkpoints/2").is_dir()

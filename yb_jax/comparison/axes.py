@@ -1,0 +1,94 @@
+"""What tuning may change for one mixer: the rates, and the axes that the recipes list."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from yb_jax.comparison.tuning import RATE, RATE_STEP, Settings, rounded
+from yb_jax.console import say
+from yb_jax.data.source import Layout
+from yb_jax.errors import UsageError
+from yb_jax.layers import MIXERS
+from yb_jax.training.settings.config import OPTION, Config, spelled, unknown_name
+from yb_jax.training.settings.mixers import MixerSpec, require_options
+from yb_jax.training.settings.model import build_model, count_parameters
+from yb_jax.training.settings.recipes import Recipe, Source, dotted, tables_for
+
+# No axis may change the data, the width, the depth or the length of a trial.
+AXES = (
+    *(RATE, "weight_decay", "warmup", "clip", "label_smoothing", "dropout", "tie_dropout"),
+    *("filter_factor", "position_factor", "max_pole_rate"),
+    *("pool", "positions", "position_scale", "gate", "norm", "post_norm"),
+)
+_NOT_IN_THE_MODEL = {*AXES[:5], "filter_factor", "position_factor", "max_pole_rate"}
+
+Axis = list[Settings]
+
+
+def rates_of(recipe: Recipe, config: Config, given: Sequence[float] | None) -> list[float]:
+    """The first rates to try: the user's, the recipe's, or three around the config's own."""
+    rates = [rounded(config.learning_rate * RATE_STEP**power) for power in (-1, 0, 1)]
+    if RATE not in config.given():
+        rates = _listed(recipe, config).get(RATE, (rates,))[0]
+    rates = rates if given is None else list(given)
+    if not rates or not all(isinstance(r, int | float) and 0 < r < math.inf for r in rates):
+        raise UsageError(
+            f"The grid of rates is {rates}. Give numbers above 0, as in --rates=1e-3,1e-2."
+        )
+    return sorted({float(rate) for rate in rates})
+
+
+def axes_of(recipe: Recipe, config: Config, layout: Layout) -> list[Axis]:
+    """The other axes, each starting from the config's own value if it lists that.
+
+    Raises for a value that cannot run, unless the library chose it with other sizes in mind.
+    """
+    defaults = {OPTION + name: value for name, value in config.spec.defaults.items()}
+    present, found = (defaults | config.settings()).items(), []
+    for axis, source in listed_axes(recipe, config):
+        usable = []
+        for change in axis:
+            try:
+                changed = config.with_settings(change)
+                if change.keys() - _NOT_IN_THE_MODEL:
+                    count_parameters(build_model(changed, layout), layout)
+                usable.append(change)
+            except UsageError as error:
+                if not source.built_in:
+                    raise
+                say(f"Tuning of {config.spec.name} leaves out {spelled(change)}: {error}")
+        if usable:
+            found.append(sorted(usable, key=lambda c: not all(i in present for i in c.items())))
+    return found
+
+
+def listed_axes(recipe: Recipe, config: Config) -> list[tuple[Axis, Source]]:
+    """The axes as the recipes have them. A setting that the user gave is fixed, and is no axis."""
+    found = []
+    for name, (values, source) in _listed(recipe, config).items():
+        # One axis moves all the parts of a hybrid that have the option.
+        own = config.spec.keys_for(name.removeprefix(OPTION))
+        names = [OPTION + key for key in own] if name.startswith(OPTION) else [name]
+        if names and name != RATE and not {*names} & {*config.given()}:
+            found.append(([dict.fromkeys(names, value) for value in values], source))
+    return found
+
+
+def _listed(recipe: Recipe, config: Config) -> dict[str, tuple[list[Any], Source]]:
+    listed = {}
+    for table, source in tables_for(recipe, config.preset, config.mixer):
+        for name, values in dotted(table.get("tune", {})).items():
+            if not isinstance(values, list) or not values:
+                raise UsageError(
+                    f"The axis {name} of {recipe.name} is {values!r}. List one or more values to"
+                    f" try, as in {name} = [a, b]."
+                )
+            if name.startswith(OPTION):
+                others = map(MixerSpec.parse, () if source.own else MIXERS)
+                require_options([config.spec, *others], [name.removeprefix(OPTION)])
+                keys = config.spec.keys_for(name.removeprefix(OPTION))
+                name = OPTION + keys[0] if len(keys) == 1 else name
+            elif name not in AXES:
+                raise unknown_name("axis", name, [*AXES, OPTION + "NAME"])
+            listed[name] = values, source
+    return listed

@@ -1,0 +1,60 @@
+"""Sweeps that were begun before plans were stored. They finish as they began, on a full grid."""
+
+import dataclasses
+import itertools
+import math
+from pathlib import Path
+
+import numpy as np
+
+from yb_jax.comparison import records
+from yb_jax.comparison.axes import Axis, listed_axes
+from yb_jax.comparison.records import StoredCell
+from yb_jax.comparison.tuning import RATE, Search, rounded
+from yb_jax.errors import UsageError
+from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.recipes import Recipe
+from yb_jax.training.store.workdir import RUN, read_info
+
+
+def guessed_cell(folder: Path, now: Config) -> StoredCell | None:
+    """A cell's plan, from its first run. What a trial or a seed overrode is taken from `now`."""
+    for path in sorted([*folder.glob(f"seed*/{RUN}"), *folder.glob(f"trial*/{RUN}")]):
+        try:
+            run = read_info(path.parent)
+        except UsageError:
+            continue  # That run will report its own damage.
+        search, overridden = None, {"seed", "trial"}
+        if tuning := records.read_tuning(folder):
+            grid = [trial.settings for trial in tuning.trials]
+            search = Search(
+                tuning.rates, tuning.steps, tuning.metric, tuning.sign, [], len(grid), grid
+            )
+            overridden |= {*grid[0], *["steps"] * (run.config.trial and tuning.steps > 0)}
+        config = run.config.with_settings_of(now, overridden)
+        given = tuple(name for name in run.given if name not in overridden)
+        return StoredCell(config, given, search, {}, run.fingerprint)
+    return None
+
+
+def grid_like(sibling: Search, recipe: Recipe, config: Config) -> Search:
+    """As many trials as a begun cell has. A mixer with fewer axes gets finer rates."""
+    # The library's recipes have gained axes since, which the begun cells never had.
+    axes: list[Axis] = [
+        axis
+        for axis, source in listed_axes(recipe, config)
+        if not source.built_in or axis[0].keys() <= sibling.grid[0].keys()
+    ]
+    size, rest = divmod(sibling.count, math.prod(map(len, axes)))
+    rates = sibling.rates
+    if rest or size < len(rates) or size > len(rates) == 1:
+        raise UsageError(
+            f"Every mixer of this sweep has {sibling.count} trials, and {config.spec.name}'s axes"
+            " cannot give that many. Choose another --workdir."
+        )
+    if size > len(rates):
+        places = np.linspace(0, len(rates) - 1, size)
+        rates = [rounded(r) for r in np.exp(np.interp(places, range(len(rates)), np.log(rates)))]
+    points = itertools.product([{RATE: rate} for rate in rates], *axes)
+    grid = [{name: value for part in point for name, value in part.items()} for point in points]
+    return dataclasses.replace(sibling, grid=grid)

@@ -1,0 +1,179 @@
+"""From what the user asked for to the cells of a plan. It loads the data, and writes nothing."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from yb_jax.comparison.axes import axes_of, rates_of
+from yb_jax.comparison.continuation import Precedent
+from yb_jax.comparison.plan import Cell, cell_name
+from yb_jax.comparison.tuning import SPARE_TRIALS, Search
+from yb_jax.console import say
+from yb_jax.data import DataConfig, Dataset, load_dataset
+from yb_jax.data.source import Layout
+from yb_jax.errors import UsageError
+from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.settings.causality import SeesFutureError
+from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.mixers import MixerSpec, require_options
+from yb_jax.training.settings.model import build_model, count_parameters
+from yb_jax.training.settings.recipes import Recipe, load_recipe, recorded_choice, resolve
+
+DEFAULT_MIXERS = ("yb", "s4d_lin", "lru", "transformer", "fnet", "gated_conv", "none")
+MATCHES = ("parameters", "none")
+_SHORT_TRIAL = 1 / 3
+
+
+class Request(NamedTuple):
+    """The arguments of `sweep` that decide what its cells are."""
+
+    mixers: Sequence[str] | None
+    preset: str
+    overrides: dict[str, Any]
+    tune: bool = False
+    rates: Sequence[float] | None = None
+    trial_steps: int = 0
+    match: str = ""
+
+
+class DataError(Exception):
+    """A task's data cannot be had. The cause says why."""
+
+
+def requested(tasks: Sequence[str], request: Request, lenient: bool) -> dict[str, list[Config]]:
+    """Each task's configs. If `lenient`, a mixer that a task refuses is left out of that task."""
+    recipes = {task: load_recipe(task) for task in tasks}
+    specs = {
+        task: dict.fromkeys(
+            map(MixerSpec.parse, _or_default(request.mixers, recipe.compare or DEFAULT_MIXERS))
+        )
+        for task, recipe in recipes.items()
+    }
+    options = request.overrides.get("options", {})
+    require_options([spec for listed in specs.values() for spec in listed], options)
+    configs: dict[str, list[Config]] = {}
+    for task, listed in specs.items():
+        for spec in listed:
+            own = {**request.overrides, "options": spec.share_of(options)}
+            try:
+                config = resolve(task, spec, request.preset, own)
+            except SeesFutureError:
+                if not lenient:
+                    raise
+                say(f"Leaving {spec.name} out of {recipes[task].name}: it sees later tokens.")
+            else:
+                configs.setdefault(task, []).append(config)
+    names = [cell_name(config) for listed in configs.values() for config in listed]
+    if not names or len(set(names)) < len(names):
+        raise UsageError("A sweep needs a mixer, and distinct names for its tasks and mixers.")
+    for task in configs if request.tune else ():
+        rates_of(
+            recipes[task], configs[task][0], request.rates
+        )  # Refused before any data is loaded.
+    return configs
+
+
+def plan_task(task: str, configs: list[Config], request: Request, workdir: Path) -> list[Cell]:
+    """One task's cells, continuing those that `workdir` holds.
+
+    Raises:
+        DataError: if the task's data cannot be loaded.
+    """
+    recipe = load_recipe(task)
+    precedents = [Precedent.read(workdir, config) for config in configs]
+    configs = [p.settings(recipe, config) for p, config in zip(precedents, configs, strict=True)]
+    datasets = _datasets(configs)
+    layouts = [dataset.preprocessing.layout for dataset in datasets]
+    parameters = _matched(recipe, configs, layouts, precedents, request.match)
+    cells = []
+    for config, dataset, precedent in zip(configs, datasets, precedents, strict=True):
+        cell = Cell(
+            config.with_defaults({"parameters": parameters}),
+            fingerprint=dataset.fingerprint,
+            steps=config.total_steps(len(dataset.train)),
+            solved_at=recipe.solved_at,
+        )
+        if request.tune:
+            search = precedent.search(recipe, cell, request.rates, request.trial_steps)
+            cell = dataclasses.replace(cell, search=search)
+        elif precedent.own:
+            cell = dataclasses.replace(cell, choice=precedent.own.choice)
+        elif not precedent.predates_plans:
+            choice = recorded_choice(task, config)
+            choice.pop("parameters", None)  # The sweep matches its own mixers.
+            cell = dataclasses.replace(cell, choice=choice)
+        cells.append(cell)
+    return _searched(recipe, cells, layouts, precedents[0], request) if request.tune else cells
+
+
+def _or_default(mixers: Sequence[str] | None, default: Sequence[str]) -> Sequence[str]:
+    return default if mixers is None else mixers
+
+
+def _datasets(configs: list[Config]) -> list[Dataset]:
+    keys = [
+        tuple(getattr(c, field.name) for field in dataclasses.fields(DataConfig)) for c in configs
+    ]
+    try:
+        loaded = {key: load_dataset(c) for key, c in dict(zip(keys, configs, strict=True)).items()}
+    except (UsageError, OSError) as error:
+        raise DataError(str(error)) from error
+    return [loaded[key] for key in keys]
+
+
+def _matched(
+    recipe: Recipe,
+    configs: list[Config],
+    layouts: list[Layout],
+    precedents: list[Precedent],
+    match: str,
+) -> int:
+    """The parameters that every model of the task is to have, or 0 to leave the models alone."""
+    if stored := next((p.nearest for p in precedents if p.nearest), None):
+        begun = MATCHES[not stored.config.parameters]
+        if match not in ("", begun):
+            raise UsageError(
+                f"{precedents[0].folder.parent} began with --match={begun}. Repeat that, or choose"
+                " another --workdir."
+            )
+        return stored.config.parameters
+    if not match and recipe.match == "parameters" and not all(c.mlp_ratio for c in configs):
+        say(f"The models of {recipe.name} have no MLP, so their parameters are not matched.")
+        return 0
+    if (match or recipe.match) != "parameters":
+        return 0
+    counts = [0]
+    for config, layout in zip(configs, layouts, strict=True):
+        with contextlib.suppress(Exception):  # A broken mixer's runs will say what is wrong.
+            counts.append(count_parameters(build_model(config, layout), layout))
+    return max(counts)
+
+
+def _searched(
+    recipe: Recipe, cells: list[Cell], layouts: list[Layout], precedent: Precedent, request: Request
+) -> list[Cell]:
+    """Gives each cell that has no search a new one, all with equally many trials."""
+    sibling, searches = precedent.sibling_search(), {}
+    for index, (cell, layout) in enumerate(zip(cells, layouts, strict=True)):
+        if cell.search is None:
+            short = 0 if cell.solved_at else math.ceil(_SHORT_TRIAL * cell.steps)
+            steps = sibling.steps if sibling else request.trial_steps or short
+            rates, objective = (
+                rates_of(recipe, cell.config, request.rates),
+                OBJECTIVES[layout.objective],
+            )
+            axes = axes_of(recipe, cell.config, layout)
+            searches[index] = Search(rates, steps, objective.metric, objective.sign, axes)
+    # A search's count starts at 0, so what it needs is what it lacks.
+    count = max(
+        [SPARE_TRIALS - s.spare for s in searches.values()] + [sibling.count if sibling else 0]
+    )
+    for index, search in searches.items():
+        own = count if len(search.rates) > 1 else -search.spare  # One rate is a fixed rate.
+        cells[index] = dataclasses.replace(
+            cells[index], search=dataclasses.replace(search, count=own)
+        )
+    return cells

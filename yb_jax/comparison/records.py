@@ -1,0 +1,125 @@
+"""A sweep's own files. Only the process that coordinates the sweep writes them."""
+
+import dataclasses
+import itertools
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from yb_jax.comparison.plan import Cell
+from yb_jax.comparison.tuning import Search, Trial, Tuning
+from yb_jax.errors import UsageError
+from yb_jax.files import read_json, write_json
+from yb_jax.training.settings.config import Config
+from yb_jax.training.store.workdir import RUN
+
+PLAN, TUNING, RULES, _SKIPS = "plan.json", "tuning.json", "rules.json", "skipped.json"
+# Format 1 of tuning.json is a grid in one round: it lacks `complete`, and each trial's `final`.
+_FORMATS = {PLAN: 1, TUNING: 2, RULES: 1, _SKIPS: 1}
+
+
+class StoredCell(NamedTuple):
+    """`plan.json`. `given` names the settings that the user chose, as opposed to a recipe."""
+
+    config: Config
+    given: tuple[str, ...]
+    search: Search | None
+    choice: dict[str, Any]
+    fingerprint: str
+
+
+class Rules(NamedTuple):
+    """`rules.json`: how a task's table is judged. See `Plan.looks` and `Cell.solved_at`."""
+
+    looks: tuple[int, ...] = ()
+    solved_at: float = 0.0
+
+
+def has_begun(cell_folder: Path) -> bool:
+    return any(cell_folder.glob(f"*/{RUN}"))
+
+
+def read_cell(folder: Path) -> StoredCell | None:
+    def parse(found: dict[str, Any]) -> StoredCell:
+        search = Search(**found["search"]) if found["search"] else None
+        config, given = Config(**found["config"]), tuple(found["given"])
+        return StoredCell(config, given, search, found["choice"], found["fingerprint"])
+
+    return _read(folder / PLAN, parse)
+
+
+def write_cell(folder: Path, cell: Cell) -> None:
+    """Stores the plan, unless runs have begun under another that still stands."""
+    stored = read_cell(folder)
+    if stored and has_begun(folder) and cell.search in (None, stored.search):
+        return
+    if (tuning := read_tuning(folder)) and cell.search and not _follows(tuning, cell.search):
+        _set_aside_trials(folder)
+    search = dataclasses.asdict(cell.search) if cell.search else None
+    settings = {"config": cell.config.identity(), "given": cell.config.given()}
+    _write(
+        folder / PLAN, **settings, search=search, choice=cell.choice, fingerprint=cell.fingerprint
+    )
+
+
+def read_tuning(folder: Path) -> Tuning | None:
+    def parse(found: dict[str, Any]) -> Tuning:
+        return Tuning([Trial(**trial) for trial in found.pop("trials")], **found)
+
+    return _read(folder / TUNING, parse)
+
+
+def write_tuning(folder: Path, tuning: Tuning) -> None:
+    if tuning != read_tuning(folder):
+        _write(folder / TUNING, **dataclasses.asdict(tuning))
+
+
+def read_rules(task_folder: Path) -> Rules | None:
+    return _read(
+        task_folder / RULES, lambda found: Rules(tuple(found["looks"]), found["solved_at"])
+    )
+
+
+def write_rules(task_folder: Path, rules: Rules) -> None:
+    """A later command with seeds of its own does not undo the looks that a race has taken."""
+    stored = read_rules(task_folder)
+    rules = rules._replace(looks=rules.looks or (stored.looks if stored else ()))
+    if rules != stored:
+        _write(task_folder / RULES, **rules._asdict())
+
+
+def read_skips(folder: Path) -> dict[str, str]:
+    return _read(folder / _SKIPS, lambda found: found["tasks"]) or {}
+
+
+def write_skips(folder: Path, tried: set[str], skipped: dict[str, str]) -> None:
+    """Remembers the tasks that lack their data, so that a later report still lists them."""
+    tasks = {task: why for task, why in read_skips(folder).items() if task not in tried} | skipped
+    if tasks or (folder / _SKIPS).exists():
+        _write(folder / _SKIPS, tasks=tasks)
+
+
+def _follows(tuning: Tuning, search: Search) -> bool:
+    return (tuning.rates, tuning.steps) == (search.rates, search.steps)
+
+
+def _set_aside_trials(folder: Path) -> None:
+    """Makes room for a search at other rates. `tuning.json` goes last, so a kill loses nothing."""
+    aside = next(p for n in itertools.count() if not (p := folder / f"diverged{n}").exists())
+    aside.mkdir()
+    for path in (*folder.glob("trial*"), folder / TUNING):
+        path.rename(aside / path.name)
+
+
+def _read(path: Path, parse: Any) -> Any:
+    if not path.exists():
+        return None
+    found = read_json(path, _FORMATS[path.name])
+    try:
+        return parse({key: value for key, value in found.items() if key != "format"})
+    except (KeyError, TypeError):
+        raise UsageError(f"{path} is damaged. Restore it or move it away.") from None
+
+
+def _write(path: Path, **fields: Any) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_json(path, {"format": _FORMATS[path.name], **fields})

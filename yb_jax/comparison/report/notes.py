@@ -1,0 +1,95 @@
+"""The sentences under a table: what it shows about the controls, and what may limit it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from yb_jax.comparison.report.tables import CONTROLS, NO_MIXING, SHORT_REACH, Row, Table
+from yb_jax.training.settings.config import spelled
+
+
+def notes_on(table: Table) -> list[str]:
+    return [*_controls(table), *_seeds(table), *_tuning(table), *_fairness(table)]
+
+
+def _controls(table: Table) -> Iterator[str]:
+    if table.ranks_nothing():
+        yield "This task ranks nothing at this budget: no mixer is clearly ahead of the controls."
+    control = f"{SHORT_REACH}, the control that sees four tokens"
+    if (ahead := table.ahead_of(SHORT_REACH)) is not None:
+        if ahead:
+            yield f"Ahead of {control}: {_names(table, ahead)}."
+        else:
+            yield f"No mixer is ahead of {control}. At this budget, the task does not test reach."
+    elif any(row.mixer == SHORT_REACH for row in table.rows):
+        yield f"It takes two or more seeds to tell which mixers are ahead of {control}."
+    if absent := [name for name in CONTROLS if all(row.mixer != name for row in table.rows)]:
+        roles = {SHORT_REACH: "sees four tokens", NO_MIXING: "mixes nothing"}
+        for name in absent:
+            yield f"The control that {roles[name]} was not run; add {name} to the mixers."
+    if table.constant_guess is None:
+        yield "These results predate the constant guess, and their data is not at hand."
+
+
+def _seeds(table: Table) -> Iterator[str]:
+    looks, solved_at = table.rules
+    if solved_at:
+        yield (
+            "This task is learned abruptly. A seed has solved it at a test accuracy of"
+            f" {solved_at:g}, and its step is where its training or validation accuracy first"
+            " reached that."
+        )
+    if len(looks) > 1:
+        yield (
+            f"The seeds were raced, with looks at {', '.join(map(str, looks))}: a row that was"
+            " behind got no more. Test scores decided only that, and never a setting."
+        )
+    if lost := {table.label(row): row.diverged for row in table.rows if row.diverged}:
+        yield f"Seeds that diverged count as the {table.objective.constant}: {spelled(lost)}."
+
+
+def _tuning(table: Table) -> Iterator[str]:
+    tunings = {table.label(row): row.tuning for row in table.rows if row.tuning}
+    if not tunings:
+        return
+    counts = {table.label(r): len(r.tuning.trials) if r.tuning else 0 for r in table.rows}
+    if len(sizes := set(counts.values())) == 1:
+        yield f"Every mixer had {sizes.pop()} trials, scored on validation data alone."
+    else:
+        yield f"The mixers had unequal numbers of trials: {spelled(counts)}."
+    if len({tuple(tuning.rates) for tuning in tunings.values()}) > 1:
+        starts = {label: tuning.rates for label, tuning in tunings.items()}
+        yield f"They started from different rates: {spelled(starts)}."
+    if edges := [label for label, tuning in tunings.items() if tuning.edges()]:
+        yield f"A wider grid may do better for {', '.join(edges)}, whose choice is at an edge."
+    lost = {k: sum(trial.score is None for trial in t.trials) for k, t in tunings.items()}
+    if any(lost.values()):
+        yield f"Trials that diverged: {spelled({k: n for k, n in lost.items() if n})}."
+
+
+def _fairness(table: Table) -> Iterator[str]:
+    if table.rows[0].settings["parameters"]:
+        sizes = [row.runs[0]["params"] for row in table.rows]
+        yield (
+            "Parameters are matched by the width of each model's MLP, to within"
+            f" {1 - min(sizes) / max(sizes):.1%} of the largest."
+        )
+    if any(row.state_size for row in table.rows if row.mixer != NO_MIXING):
+        yield "The state is the numbers that the whole model carries for one sequence of this length."
+    for row in table.rows:
+        if row.is_ours and (given := spelled(row.untuned_options)):
+            yield f"Outside the trials, {table.label(row)} was given {given}, which may favour it."
+    if len(devices := table.by_run("device")) > 1:
+        where = _by_value(table, devices)
+        yield f"The runs come from different devices, whose rounding and speed differ: {where}."
+    if len(seen := table.by_run("batch_norm_examples")) > 1:
+        yield f"Batch norm saw unequal numbers of examples at a time: {_by_value(table, seen)}."
+    elif seen:
+        yield f"Batch norm saw {next(iter(seen))} examples at a time."
+
+
+def _by_value(table: Table, groups: dict[Any, list[Row]]) -> str:
+    return "; ".join(f"{value} for {_names(table, rows)}" for value, rows in groups.items())
+
+
+def _names(table: Table, rows: Sequence[Row]) -> str:
+    return ", ".join(map(table.label, rows))

@@ -1,0 +1,59 @@
+"""A model's compiled programs, kept so that a process compiles them once for all of its runs."""
+
+import collections
+import functools
+import threading
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from yb_jax.data.source import Layout
+from yb_jax.training.engine import memory
+from yb_jax.training.engine.scoring import Scorer
+from yb_jax.training.engine.step import initial_state
+from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.model import build_model
+
+_KEPT_FOR_A_DEVICE = 32  # More models than the tuning of one task tries.
+_kept: collections.OrderedDict[Any, "Programs"] = collections.OrderedDict()
+_guard = threading.Lock()
+
+
+class Programs:
+    """What initialises, trains and scores one model, on one shape of batch and one mesh."""
+
+    def __init__(
+        self, config: Config, layout: Layout, masked: bool, mesh: Mesh, limit: float
+    ) -> None:
+        self.model, self._mesh = build_model(config, layout), mesh
+        self._objective = OBJECTIVES[layout.objective]
+        self._planner = functools.partial(memory.plan_step, config, layout, masked, mesh, limit)
+        self._compiled: tuple[memory.Plan, Scorer] | None = None
+        self.initialize = jax.jit(functools.partial(initial_state, self.model, layout))
+        # Tracing the model now reports a bad option before anything is written.
+        self.abstract_state = self.initialize.eval_shape(0)
+
+    def compiled(self) -> tuple[memory.Plan, Scorer]:
+        """The training step, shrunk until it fits, and a scorer with batches of its shape."""
+        if self._compiled is None:
+            plan = self._planner(self.abstract_state)
+            self._compiled = plan, Scorer(self.model, self._objective, self._mesh, plan.shape)
+        return self._compiled
+
+
+def programs_for(
+    config: Config, layout: Layout, masked: bool, mesh: Mesh, limit: float
+) -> Programs:
+    """The same object for runs that differ only in their seed, their data or their `Knobs`."""
+    batches = config.batch_size, config.micro_batch, config.plans_memory, masked
+    arithmetic = [jax.config.values[f"jax_{n}"] for n in ("enable_x64", "default_matmul_precision")]
+    key = build_model(config, layout), layout, batches, mesh, limit, *arithmetic
+    found = _kept.get(key) or Programs(config, layout, masked, mesh, limit)
+    with _guard:
+        _kept[key] = found
+        _kept.move_to_end(key)
+        while len(_kept) > _KEPT_FOR_A_DEVICE * jax.local_device_count():
+            _kept.popitem(last=False)
+    return found
