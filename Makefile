@@ -21,7 +21,7 @@ endif
 # environment, so that spaces and quotes in a path survive.
 flag = $(if $($2),--$1="$$$2")
 
-.PHONY: help install bench paper speed tpu kills notebooks docs test test-on lint
+.PHONY: help install bench paper speed tpu kills notebooks docs test test-on lint sanitize
 
 help: ## List the targets.
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 11
@@ -63,10 +63,18 @@ test-on: ## Run the tests on PYTHON= with the newest libraries, or with PINS="ja
 	@$(MAKE) test CONSTRAINTS= \
 		VENV=.venv-$$({ "$(PYTHON)" --version; echo "$$PINS"; } | cksum | cut -d ' ' -f 1)
 
-lint: $(tools) ## Run ruff and mypy.
+lint: $(tools) ## Run ruff, mypy and clang-format, and compile the C++ with warnings as errors.
 	$(python) -m ruff check
 	$(python) -m ruff format --check
 	$(python) -m mypy
+	"$$($(python) -c 'import sysconfig; print(sysconfig.get_path("scripts"))')/clang-format" \
+		--dry-run --Werror yb_jax/ops/*/*.cc yb_jax/ops/*/*.h
+	$(python) -m yb_jax.ops.native -Wall -Wextra -Werror
+
+sanitize: $(tools) ## Run the native kernel's tests under the address and undefined-behaviour sanitisers.
+	CXX="g++ -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all" ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		$(python) -m pytest --quiet tests/ops/test_native.py
 
 $(VENV)/pyvenv.cfg:
 	@"$(PYTHON)" -c 'import sys; sys.exit("yb-jax needs Python 3.11 or later: set PYTHON=." * (sys.version_info < (3, 11)) or 0)'

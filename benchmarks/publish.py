@@ -33,6 +33,8 @@ _BLOCKS: dict[str, Callable[[], str]] = {
     "speed_mixers": lambda: page.tables(_speed("mixers")),
     "speed_steps": lambda: page.tables(_speed("steps")),
     "speed_sweep": lambda: page.tables(_speed("sweep")),
+    "speed_kernel": lambda: page.tables(_speed("kernel")),
+    "speed_packing": lambda: page.tables(_speed("packing")),
     "speed_lengths": lambda: page.tables(_speed("lengths")),
 }
 

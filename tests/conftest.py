@@ -27,11 +27,11 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    os.environ["YB_JAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))
-    # Many tests, and the processes that they start, compile the same programs.
-    compiled = os.environ.setdefault(
-        "JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("xla"))
-    )
+    # Many tests, and the processes that they start, compile the same programs and kernels.
+    top = tmp_path_factory.getbasetemp()
+    shared = top.parent if "PYTEST_XDIST_WORKER" in os.environ else top
+    os.environ["YB_JAX_CACHE"] = str(shared / "cache")
+    compiled = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(top / "xla"))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", compiled)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

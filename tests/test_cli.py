@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 from tests.data import releases
-from tests.helpers import ROOT, TINY, as_flags, gap, snapshot, write_files
+from tests.helpers import ROOT, TINY, as_flags, gap, normal, snapshot, variables_of, write_files
 from yb_jax.cli import main, verification
 from yb_jax.comparison import coordinator
 from yb_jax.errors import UsageError
-from yb_jax.layers import make_mixer
+from yb_jax.layers import Guarantee, checks, make_mixer
 from yb_jax.training import evaluate, load_run
 
 SMALL = as_flags({"width": 8, "depth": 1, "batch_size": 8, "validations": 1})
@@ -98,7 +98,9 @@ def test_list_and_help(capsys):
 def test_verify_passes_and_can_fail(capsys, monkeypatch):
     monkeypatch.setattr(verification.checks, "variants", lambda: [("yb", make_mixer("yb"))])
     assert main(["verify"]) == 0
-    assert "flow: yb " in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert all(s in said for s in ("flow: yb ", "native keyed sweep: energy", "kernels: mamba2"))
+    monkeypatch.setenv("YB_JAX_NATIVE", "0")
     monkeypatch.setattr(verification, "_mixers", lambda random: {"orthogonal: shrunk": 1e-3})
     assert main(["verify"]) == 1
     assert capsys.readouterr().out.count("FAILED") == 1
@@ -110,6 +112,7 @@ def test_verify_allows_a_tpus_sines_but_not_its_default_matmul(monkeypatch):
     mixers = [(name, make_mixer(name)) for name in ("yb", "yb_brickwall", "yb_causal")]
     monkeypatch.setattr(verification.checks, "variants", lambda: mixers)
     monkeypatch.setattr(verification, "_algebra", lambda omega: {})
+    monkeypatch.setenv("YB_JAX_NATIVE", "0")
     monkeypatch.setattr(jnp, "sin", lambda x: sin(x) * (1 + 2e-4))
     monkeypatch.setattr(jnp, "cos", lambda x: cos(x) * (1 + 2e-4))
     found = verification.run_checks()
@@ -123,6 +126,25 @@ def test_verify_allows_a_tpus_sines_but_not_its_default_matmul(monkeypatch):
     monkeypatch.setattr(verification, "_mixers", lambda random: {})
     failed = [check.name for check in verification.run_checks() if not check.passed]
     assert failed == ["a transform by matmul stages"]
+
+
+def test_verify_allows_a_gpu_that_rounds_only_its_larger_matmuls(monkeypatch):
+    """A mock of Ampere: at the default precision, a product of many rows has TF32's ten bits."""
+    dot = jnp.dot
+
+    def coarse(a, b, precision=None, **options):
+        if not (precision or jax.config.jax_default_matmul_precision) and a.size > 64:
+            a, b = (jax.lax.reduce_precision(x, 8, 10) for x in (a, b))
+        return dot(a, b, **options)
+
+    monkeypatch.setattr(jnp, "dot", coarse)
+    mixers = [(name, make_mixer(name, causal=True)) for name in ("yb_selective", "yb_circuit")]
+    monkeypatch.setattr(verification.checks, "variants", lambda: mixers)
+    found = verification._mixers(np.random.RandomState(0))
+    assert max(value for name, value in found.items() if "control" not in name) < 6e-5
+    (_, mixer), x = mixers[0], normal(2, 40, 8)
+    unguarded = checks.residuals(mixer, variables_of(mixer, 40, 8), x, Guarantee.STREAMS)
+    assert unguarded[Guarantee.STREAMS] > 6e-5
 
 
 def test_a_sweep_carries_on_past_a_failure_and_skips_finished_runs(tmp_path, capsys):

@@ -1,5 +1,6 @@
 """What a user installs."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -20,15 +21,20 @@ def test_the_wheel_has_one_top_level_name_and_runs_from_an_empty_folder(tmp_path
     with zipfile.ZipFile(next((source / "dist").glob("*.whl"))) as wheel:
         wheel.extractall(site)
     assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["yb_jax"]
-    for file in (*ROOT.glob("yb_jax/**/*.py"), ROOT / "yb_jax/py.typed"):
+    for file in (
+        *ROOT.glob("yb_jax/**/*.py"),
+        *ROOT.glob("yb_jax/ops/*/*.[ch]*"),
+        ROOT / "yb_jax/py.typed",
+    ):
         assert (site / file.relative_to(ROOT)).exists()
 
     empty.mkdir()
     program = (
         f"import yb_jax.cli; assert yb_jax.__file__.startswith({str(site)!r}); yb_jax.cli.run()"
     )
-    command = [sys.executable, "-c", program, "bench", "--mixers=yb", *as_flags(TINY)]
+    command = [sys.executable, "-c", program, "bench", "--mixers=yb_selective", *as_flags(TINY)]
     subprocess.run(command, check=True, cwd=empty, env={**os.environ, "PYTHONPATH": str(site)})
+    assert json.loads(next(empty.rglob("result.json")).read_text())["native_kernel"]
     assert len(list(empty.glob("runs/*/report.*"))) == 4
 
 

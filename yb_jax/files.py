@@ -47,6 +47,15 @@ def private_cache(name: str) -> Path:
     return folder
 
 
+def trusted_cache(name: str) -> Path:
+    """A folder for compiled code. Whoever can write there can run code as this user."""
+    folder = private_cache(name)
+    if hasattr(os, "getuid") and folder.stat().st_uid != os.getuid():
+        raise UsageError(f"{folder} belongs to another user")
+    folder.chmod(0o700)
+    return folder
+
+
 @contextlib.contextmanager
 def locked(path: Path, timeout: float = -1) -> Iterator[None]:
     """Holds a lock that the system drops when its holder dies.

@@ -33,21 +33,27 @@ class Mixer(nnx.Module):
         self.bridge = _Parameters(dict(variables.get("params", {})))
 
     def __call__(self, x: Tokens, mask: Mask | None = None, **budget: Any) -> Tokens:
-        """As the Linen mixer; a flow also takes `s=`."""
+        """As the Linen mixer, which may also take `segment_ids=`, or a flow's `s=`."""
         return self._apply(x, mask, **budget)
 
     @property
     def can_stream(self) -> bool:
         return self.linen.can_stream
 
-    def init_state(self, batch_shape: tuple[int, ...], max_length: int | None = None) -> Any:
-        return self.linen.init_state(batch_shape, self.channels, max_length)
+    def init_state(
+        self, batch_shape: tuple[int, ...], max_length: int | None = None, **packed: bool
+    ) -> Any:
+        return self.linen.init_state(batch_shape, self.channels, max_length, **packed)
 
-    def stream(self, x: Tokens, state: Any, mask: Mask | None = None) -> tuple[Tokens, Any]:
-        return self._apply(x, state, mask, method="stream")
+    def stream(
+        self, x: Tokens, state: Any, mask: Mask | None = None, **keywords: Any
+    ) -> tuple[Tokens, Any]:
+        return self._apply(x, state, mask, method="stream", **keywords)
 
-    def step(self, token: jax.Array, state: Any, mask: Any = None) -> tuple[jax.Array, Any]:
-        return self._apply(token, state, mask, method="step")
+    def step(
+        self, token: jax.Array, state: Any, mask: Any = None, **keywords: Any
+    ) -> tuple[jax.Array, Any]:
+        return self._apply(token, state, mask, method="step", **keywords)
 
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         params = {name: getattr(self.bridge, name) for name in self.bridge.names}

@@ -12,8 +12,9 @@ import jax
 import loky
 from absl import logging as absl_logging
 
-from yb_jax.console import say
-from yb_jax.files import private_cache
+from yb_jax.console import remark
+from yb_jax.errors import UsageError
+from yb_jax.files import trusted_cache
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
@@ -39,15 +40,12 @@ def keep_freed_memory() -> None:
 
 
 def _program_cache() -> Path | None:
-    """Whoever can write compiled programs there can run code as this user."""
     try:
-        folder = private_cache("xla")
-        if not hasattr(os, "getuid") or folder.stat().st_uid == os.getuid():
-            folder.chmod(0o700)
-            return folder
+        return trusted_cache("xla")
+    except UsageError as error:
+        remark(f"Warning: {error}, so compiled programs are not kept.")
     except OSError:
-        return None  # Compiling again is only slower.
-    say(f"Warning: {folder} belongs to another user, so compiled programs are not kept.")
+        pass  # Compiling again is only slower.
     return None
 
 

@@ -13,7 +13,15 @@ FORMS = {
     **dict.fromkeys(("lru", "rg_lru", "s5"), ("scan", "associative_scan")),
     **dict.fromkeys(("yb_selective", "gated_deltanet", "mamba2"), ("scan",)),
 }
-OURS_ONLY = ("yb_directed", "yb_causal", "yb_brickwall", "yb_dense", "yb_local")
+OURS_ONLY = (
+    "yb_directed",
+    "yb_causal",
+    "yb_circuit",
+    "gated_conv",
+    "yb_brickwall",
+    "yb_dense",
+    "yb_local",
+)
 MIXERS = tuple(dict.fromkeys((*WITH_BASELINES, *FORMS, *OURS_ONLY)))
 
 

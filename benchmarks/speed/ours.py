@@ -9,8 +9,8 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from benchmarks.speed import cases
-from yb_jax.layers import MIXERS
 from yb_jax.models import SequenceClassifier, TokenModel, sample
+from yb_jax.training import Config
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import BatchShape, batch_shape
 from yb_jax.training.engine.optimizer import Knobs, adamw
@@ -23,13 +23,14 @@ from yb_jax.training.engine.step import (
 )
 from yb_jax.training.objectives import Classification
 from yb_jax.training.settings.mixers import MixerSpec
+from yb_jax.training.settings.model import engine_mixers, for_the_engine
 
 
 def model(case: cases.Case) -> Any:
     if not case.depth:
         return MixerSpec.parse(case.mixer).preferring(causal=bool(case.form)).parts[0]()
     return SequenceClassifier(
-        MIXERS[case.mixer],
+        MixerSpec.parse(case.mixer).parts[0],
         cases.CLASSES,
         width=case.width,
         depth=case.depth,
@@ -65,7 +66,9 @@ def build(case: cases.Case, params: Any) -> Callable[[], Any]:
     mesh, shape, rows = _lay_out(case)
     x, y = (array[rows] for array in cases.inputs(case))
     knobs = hosts.replicate(as_arrays(Knobs(cases.RATE, 10**6, 0, cases.DECAY, cases.CLIP)), mesh)
-    step = make_train_step(model(case), Classification(), mesh, shape.micro)
+    step = make_train_step(
+        for_the_engine(model(case), Config()), Classification(), mesh, shape.micro
+    )
     state = hosts.replicate(TrainState(params, jax.jit(adamw(Knobs()).init)(params)), mesh)
     weights = (np.arange(shape.padded) < case.batch).astype(np.float32)
     batch = jax.device_put(
@@ -93,6 +96,6 @@ def decoding_rate(mixer: str, context: int, tokens: int = 200) -> float:
 
 def _lay_out(case: cases.Case) -> tuple[Any, BatchShape, np.ndarray]:
     mesh = hosts.make_mesh()
-    scans = MIXERS[case.mixer]().scans
+    scans = engine_mixers(MixerSpec.parse(case.mixer).parts[0], Config())().scans
     shape = batch_shape(case.batch, mesh.size, case.length, case.width, scans=scans)
     return mesh, shape, np.arange(shape.padded) % case.batch

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.speed import sweeps
+from benchmarks.speed import kernels, packing, sweeps
 from benchmarks.speed.cases import WITH_BASELINES, Case
 from benchmarks.speed.workers import MODULES
 from yb_jax.comparison.report.plots import log_lengths, new_figure, save_figure
@@ -52,8 +52,8 @@ def tables(found: dict[str, Any]) -> str:
             ["yb-jax bench, warm, to its first step", f"{found['seconds_to_first_step']:.1f} s"],
         ]
         parts += ["### Memory and start-up", markdown_table(["measure", "value"], rows)]
-    if "sweep" in found:
-        parts.append(sweeps.table(found["sweep"]))
+    others = {"sweep": sweeps.table, "kernel": kernels.tables, "packing": packing.table}
+    parts += [draw(found[name]) for name, draw in others.items() if name in found]
     return "\n\n".join(parts) + "\n"
 
 

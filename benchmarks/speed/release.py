@@ -14,7 +14,15 @@ ROOT = Path(__file__).parents[2]
 
 def unpack(folder: Path) -> Path:
     try:
-        command = ["git", "archive", COMMIT, "yb_jax", "tasks", "benchmarks/speed"]
+        command = [
+            "git",
+            "archive",
+            COMMIT,
+            "yb_jax",
+            "tasks",
+            "benchmarks/speed",
+            "benchmarks/__init__.py",
+        ]
         packed = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         raise UsageError(

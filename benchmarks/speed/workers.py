@@ -26,7 +26,8 @@ _ready: dict[str, Callable[[], Any]] = {}
 class Worker:
     """A process that runs the functions below, one call at a time.
 
-    Its `settings` are none (""), the `allocator`'s, or all those of the `command line`.
+    Its `settings` are none (""), the `allocator`'s, those and `one core`, or all those of the
+    `command line`.
     """
 
     def __init__(self, settings: str = "") -> None:
@@ -43,7 +44,9 @@ class Worker:
 def _start(settings: str) -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch shares the GPU.
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # Compilation is timed too.
-    if settings == "allocator":
+    if settings == "one core" and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    if settings in ("allocator", "one core"):
         importlib.import_module("yb_jax.runtime").keep_freed_memory()
     elif settings:
         importlib.import_module("yb_jax.cli.process").configure_process()

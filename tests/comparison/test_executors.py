@@ -55,6 +55,8 @@ def test_a_dask_cluster_gives_the_same_scores(scripted, tmp_path):
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         flags = [f"--cluster={cluster.scheduler_address}", f"--workdir={tmp_path}"]
         assert main([*BENCH, *flags]) == 0
+        with distributed.Client(cluster) as client:
+            assert "1" in client.run(os.getenv, "PJRT_NPROC").values()
         assert cluster.scheduler.task_prefixes["perform"].state_counts["memory"] == 3
     assert curves(tmp_path) == curves(scripted[1])
 

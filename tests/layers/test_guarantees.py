@@ -59,7 +59,9 @@ def test_a_mixer_has_what_it_declares_and_no_more(name):
     moved = jax.tree.map(
         lambda a: a + np.float32(0.1 * random.normal(size=a.shape)), variables_of(mixer, 38, 8)
     )
-    found = checks.residuals(mixer, moved, x, declared | Guarantee.ORTHOGONAL | Guarantee.CAUSAL)
+    tried = Guarantee.ORTHOGONAL | Guarantee.CAUSAL
+    tried |= Guarantee.PACKS if name in ("yb", "s4d_lin") else Guarantee.NONE
+    found = checks.residuals(mixer, moved, x, declared | tried)
     for guarantee, residual in found.items():
         assert residual < 5e-5 if guarantee in declared else residual > 0.01, guarantee
     assert mixer.can_stream == (Guarantee.STREAMS in declared)
@@ -90,6 +92,20 @@ def test_flows_of_different_generators_commute_on_a_ring(name, commutes):
     mixer = make_mixer(name)
     a, b = (matrix(mixer, variables, 16, s=1.0) for variables in before_and_after(mixer, 16))
     assert gap(a @ b, b @ a) < 2e-5 if commutes else gap(a @ b, b @ a) > 0.01
+
+
+def test_exactness_survives_the_compilers_optimisations():
+    """The other tests switch them off, to compile sooner. They may reorder arithmetic."""
+    exact = Guarantee.ORTHOGONAL | Guarantee.FLOW | Guarantee.LOSSLESS | Guarantee.PASSIVE
+    names, x = ("yb", "yb_multiscale", "yb_causal", "yb_selective", "yb_circuit"), normal(2, 38, 8)
+    variables = {name: variables_of(VARIANTS[name], 38, 8) for name in names}
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        for name in names:
+            wanted = VARIANTS[name].guarantees & exact
+            assert max(checks.residuals(VARIANTS[name], variables[name], x, wanted).values()) < 5e-5
+    finally:
+        jax.config.update("jax_disable_most_optimizations", True)
 
 
 def test_a_learned_magnitude_keeps_the_group_and_loses_orthogonality():

@@ -1,5 +1,7 @@
 """The layers inside other people's programs."""
 
+import re
+
 import flax.linen as nn
 import jax
 import numpy as np
@@ -11,6 +13,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 import yb_jax.nnx
 from tests.helpers import gap, jitted, normal, tree_gap, variables_of
 from yb_jax.layers import MIXERS, make_mixer, param_groups
+from yb_jax.ops.platform import compiling_for
 
 X = normal(4, 38, 8)
 
@@ -122,3 +125,46 @@ def test_nnx_tabulates_a_mixer_and_leaves_it_usable(name):
     before = mixer(X[:1, :4])
     assert "Mixer" in nnx.tabulate(mixer, X[:1, :4])
     assert gap(yb_jax.nnx.make_mixer(name, 8, rngs=nnx.Rngs(0))(X[:1, :4]), before) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "asked", "wanted"),
+    [
+        ("mamba2", None, {"DEFAULT"}),
+        ("gated_deltanet", None, {"DEFAULT"}),
+        ("yb_selective", None, {"DEFAULT", "HIGHEST"}),
+        ("yb", None, {"HIGHEST"}),
+        ("yb", "default", {"DEFAULT"}),
+        ("gated_deltanet", jax.lax.Precision.HIGHEST, {"HIGHEST"}),
+        ("transformer", "high", {"HIGH"}),
+    ],
+)
+def test_only_a_guarantee_or_the_user_raises_the_precision_on_a_tpu(name, asked, wanted):
+    mixer = make_mixer(name, precision=asked)
+    variables = jax.eval_shape(mixer.init, jax.random.key(0), X)
+    with compiling_for("tpu"):
+        text = (
+            jax.jit(jax.grad(lambda v, x: jax.jit(mixer.apply)(v, x).sum(), (0, 1)))
+            .lower(variables, X)
+            .as_text()
+        )
+    dots = [line for line in text.splitlines() if "dot_general" in line]
+    assert {(re.findall(r"precision = \[(\w+)", dot) or ["DEFAULT"])[0] for dot in dots} == wanted
+
+
+def test_a_native_layer_works_under_vmap_and_shard_map_and_a_default_one_keeps_its_jvp():
+    plain, fast = (make_mixer("mamba2", backend=backend) for backend in ("auto", "native"))
+    variables, split = variables_of(plain, *X.shape[1:]), PartitionSpec("data")
+    assert "yb_jax_memory" in jitted(fast).lower(variables, X).as_text()
+    assert "yb_jax" not in jitted(plain).lower(variables, X).as_text()
+
+    def loss(v, x):
+        return jax.lax.pmean(jax.vmap(fast.apply, (None, 0))(v, x).mean(), "data")
+
+    mesh = Mesh(np.array(jax.devices()), ("data",))
+    sharded = jax.shard_map(
+        jax.grad(loss), mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=PartitionSpec()
+    )
+    expected = jax.jit(jax.grad(lambda v: plain.apply(v, X).mean()))(variables)
+    assert tree_gap(jax.jit(sharded)(variables, X), expected) < 1e-5
+    assert jax.eval_shape(lambda x: jax.jvp(lambda h: plain.apply(variables, h), (x,), (x,)), X)

@@ -15,6 +15,7 @@ from tests.layers import oracles
 from yb_jax import layers
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, make_mixer, param_groups
+from yb_jax.ops import native
 
 LENGTH, CHANNELS = 38, 8
 X = normal(2, LENGTH, CHANNELS)
@@ -31,6 +32,9 @@ VARIANTS = [
     ("gated_deltanet", {"causal": True, "num_heads": 1, "double_step": True}),
     ("mamba2", {"causal": True, "state_size": 12}),
     ("rg_lru", {"causal": True}),
+    ("yb_circuit", {"causal": True, "expand": 1, "num_heads": 2}),
+    *((name, {"backend": "native"}) for name in ("yb_selective", "yb_circuit", "mamba2")),
+    *((name, {"backend": "native"}) for name in ("gated_deltanet", "gated_conv", "rg_lru")),
     ("gated_conv", {"causal": True}),
     ("s5", {"causal": True, "num_states": 12, "num_blocks": 2}),
 ]
@@ -45,6 +49,7 @@ def oracle(name, mixer, variables, x):
 @pytest.mark.parametrize(("name", "options"), [*((name, {}) for name in MIXERS), *VARIANTS])
 def test_value_and_gradient_match_the_float64_oracle(name, options):
     mixer = make_mixer(name, **options)
+    assert options.get("backend") != "native" or native.is_available()
     variables, x, weights = variables_of(mixer, LENGTH, CHANNELS), X[0], X[1]
     y, pull_back = jax.vjp(jitted(mixer), variables, x)
     expected = oracle(name, mixer, variables, x)

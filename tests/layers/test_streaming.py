@@ -1,5 +1,7 @@
 """Streams, for every mixer that declares them."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -116,3 +118,21 @@ def test_a_full_attention_cache_is_never_silent():
     assert np.isnan(stream(variables, x, state)[0]).all()
     with pytest.raises(UsageError, match="max_length"):
         mixer.apply(variables, x, state, method="stream")
+
+
+@pytest.mark.parametrize("name", ["yb_selective", "transformer"])
+def test_a_promise_of_padding_on_the_right_spares_the_sort_and_changes_nothing(name):
+    plain, promised = (make_mixer(name, causal=True, right_padded=p) for p in (False, True))
+    arguments = variables_of(plain, 4, 8), normal(2, 20, 8), np.arange(20) < np.array([[20], [7]])
+    assert gap(jitted(promised)(*arguments), jitted(plain)(*arguments)) < 1e-6
+    programs = [jitted(mixer).lower(*arguments).as_text() for mixer in (plain, promised)]
+    assert [("sort" in text, "gather" in text) for text in programs] == [(True,) * 2, (False,) * 2]
+
+
+def test_decoding_updates_the_cache_in_place():
+    mixer = make_mixer("transformer", causal=True)
+    state, active = mixer.init_state((2,), 8, 10_000), np.array([True, False])
+    step = jax.jit(lambda *a: mixer.apply(*a, method="step"), donate_argnums=2)
+    text = step.lower(variables_of(mixer, 4, 8), normal(2, 8), state, active).compile().as_text()
+    made = re.findall(r"= f32\[2,4,10000,2\]\S* ([\w-]+)\(", text)
+    assert made and not {"select", "copy", "add"} & set(made)

@@ -59,6 +59,27 @@ def test_the_route_to_the_fused_kernel(fused_calls, dtype, route):
     assert gap(found, softmax_attention.attention_reference(*args)) > 0.3
 
 
+def test_the_fused_kernel_takes_padding_on_the_right_and_never_a_later_start(fused_calls):
+    args = [jax.numpy.asarray(normal(2, 2, 10, 8, seed=s), "bfloat16") for s in range(3)]
+    mask = np.arange(10) < np.array([[10], [4]])
+    found = softmax_attention.attend(*args, mask, False, right_padded=True)
+    assert gap(found, softmax_attention.attention_reference(*args, mask)) < 0.03
+    later = ops.attention(*args, causal=True, start=3)
+    assert gap(later, softmax_attention.attention_reference(*args, causal=True, start=3)) < 0.03
+    assert fused_calls == ["cudnn"]
+
+
+def test_causal_attention_skips_the_blocks_that_it_masks():
+    x = jax.ShapeDtypeStruct((1, 1024, 8), np.float32)
+
+    def scores(causal):
+        program = jax.make_jaxpr(lambda q: ops.attention(q, q, q, causal=causal))(x)
+        calls = [eqn for eqn in program.eqns if eqn.primitive.name == "custom_jvp_call"]
+        return sum(eqn.invars[0].aval.shape[1] * eqn.invars[1].aval.shape[1] for eqn in calls)
+
+    assert scores(True) < 0.6 * scores(False) == 0.6 * 1024**2
+
+
 def test_attention_never_holds_all_the_scores():
     x = jax.ShapeDtypeStruct((1, 4096, 8), np.float32)
 

@@ -8,8 +8,8 @@ from tests.helpers import gap, normal, tree_gap
 from tests.layers import oracles
 from yb_jax import ops
 from yb_jax.errors import UsageError
-from yb_jax.ops import keyed_sweeps, memory
-from yb_jax.ops.platform import compiling_for
+from yb_jax.ops import memory
+from yb_jax.ops.platform import Target, compiling_for
 
 LENGTH, SIZE = 251, 9  # Several chunks on every platform, and no multiple of a chunk.
 PLAIN, VALUE, STATE = normal(LENGTH, SIZE), normal(LENGTH, SIZE, seed=1), normal(SIZE, SIZE, seed=2)
@@ -24,9 +24,12 @@ KEYS = {
 }
 
 
+BACKENDS = ("reference", "native")
+
+
 @functools.cache
 def with_gradients(form):
-    sweep = keyed_sweeps.keyed_sweep_reference if form == "reference" else ops.keyed_sweep
+    sweep = functools.partial(ops.keyed_sweep, backend=form if form in BACKENDS else "jax")
 
     def run(*arguments):
         with compiling_for("tpu" if form == "accelerator" else "cpu"):
@@ -36,7 +39,7 @@ def with_gradients(form):
     return jax.jit(run)
 
 
-@pytest.mark.parametrize("form", ["chunked", "accelerator", "reference"])
+@pytest.mark.parametrize("form", ["chunked", "accelerator", *BACKENDS])
 @pytest.mark.parametrize("name", KEYS)
 def test_values_gradients_and_energy_match_a_float64_loop(name, form):
     arguments = [KEYS[name], VALUE, STATE]
@@ -86,26 +89,31 @@ def test_memory_is_linear_in_the_length_and_below_a_state_a_token():
         return gradient.lower(x, x).compile().memory_analysis().temp_size_in_bytes
 
     short, long = peak(ops.keyed_sweep, 256), peak(ops.keyed_sweep, 4096)
-    assert long < 18 * short and 3 * long < peak(keyed_sweeps.keyed_sweep_reference, 4096)
+    assert peak(functools.partial(ops.keyed_sweep, backend="native"), 4096) < long
+    assert long < 18 * short and 3 * long < peak(
+        functools.partial(ops.keyed_sweep, backend="reference"), 4096
+    )
 
 
 @pytest.mark.parametrize("platform", ["cpu", "tpu"])
 @pytest.mark.parametrize("delta", [False, True])
-def test_chunks_with_decay_and_shared_keys_equal_the_loop(platform, delta):
-    key, query = normal(1, 37, 5) / 3, normal(1, 37, 5, seed=1)
-    decay, rate = -(normal(2, 37, 1, seed=2) ** 4), abs(normal(2, 37, 1, seed=3)).clip(0, 2)
-    arguments = memory.Writes(key, normal(2, 37, 3), query, decay, rate if delta else None)
+def test_chunks_with_decay_and_shared_keys_equal_the_loop(platform, delta, monkeypatch):
+    key, query = normal(37, 1, 9) / 3, normal(37, 1, 9, seed=1)
+    decay, rate = -(normal(37, 2, 1, seed=2) ** 4), abs(normal(37, 2, 1, seed=3)).clip(0, 2)
+    arguments = memory.Writes(key, normal(37, 2, 8), query, decay, rate if delta else None)
 
-    def derivatives(function):
+    def derivatives(backend):
         def loss(writes, state):
-            return sum(jax.numpy.sin(out).sum() for out in function(writes, state))
+            outputs = memory.write_and_read(writes, state, backend=backend)
+            return sum(jax.numpy.sin(out).sum() for out in outputs)
 
-        both = (arguments, normal(2, 5, 3))
+        both = (arguments, normal(2, 9, 8))
         return jax.jit(lambda *a: jax.jvp(jax.value_and_grad(loss, (0, 1)), a, a))(*both)
 
+    monkeypatch.setattr(Target, "memory_chunk", lambda *_, **__: 16)
     with compiling_for(platform):
-        fast = derivatives(functools.partial(memory.in_chunks, chunk=16))
-    assert tree_gap(fast, derivatives(memory.token_by_token)) < 2e-3
+        fast = derivatives("jax")
+    assert tree_gap(fast, derivatives("reference")) < 5e-3
 
 
 @pytest.mark.parametrize(

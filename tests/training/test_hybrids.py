@@ -53,3 +53,11 @@ def test_a_plus_in_a_path_is_no_hybrid():
 def test_bad_hybrids(task, mixer, options, message):
     with pytest.raises(UsageError, match=message):
         make_config(task, mixer, options=options)
+
+
+def test_a_back_end_goes_only_to_the_mixers_that_have_it():
+    for backend, owner in (("fft", "yb"), ("native", "mamba2")):
+        config = tiny_config("yb+mamba2", depth=2, options={"backend": backend})
+        assert config.options == {f"{owner}.backend": backend}
+    with pytest.raises(UsageError, match="No mixer here has the backend 'fft'"):
+        tiny_config("mamba2", options={"backend": "fft"})

@@ -221,3 +221,13 @@ def test_a_later_format_is_refused(unfinished):
     (unfinished / "run.json").write_text('{"format": 99}')
     with pytest.raises(UsageError, match="Upgrade yb-jax"):
         load_run(unfinished)
+
+
+def test_the_trainer_takes_the_kernel_says_so_and_scores_as_without_it(tmp_path, monkeypatch):
+    config = tiny_config("gated_deltanet", validations=1)
+    fast = train(config, tmp_path / "native")
+    assert load_run(tmp_path / "native").model.mixer.options == ()
+    monkeypatch.setenv("YB_JAX_NATIVE", "0")
+    plain = train(config, tmp_path / "jax")
+    assert (fast["native_kernel"], plain["native_kernel"]) == (True, False)
+    assert fast["test_loss"] == pytest.approx(plain["test_loss"], abs=1e-3)

@@ -1,6 +1,7 @@
 """`yb-jax verify`: the library's identities, on the user's own device and at its precision."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from yb_jax import ops
 from yb_jax.escaping import markdown_table
 from yb_jax.layers import Guarantee, checks, make_mixer
-from yb_jax.ops import dft
+from yb_jax.ops import dft, native
 
 _LENGTH, _CHANNELS = 40, 8  # More than one chunk of any sweep.
 _ROUNDINGS = 500  # The tolerance, in units of the device's epsilon. TF32 would be 8,000.
@@ -18,7 +19,15 @@ _BROKEN = 1e-2
 # JAX's own tests allow a TPU's sine and cosine an error of 2e-4. A check that multiplies many
 # rotations is allowed so many times the error measured here. These others use neither function.
 _WORST_SINE, _ROTATIONS = 3e-4, 40
-_WITHOUT_SINES = ("matmul stages", "keyed sweep", "yb_selective", "yb_dense", "yb_local", "none")
+_WITHOUT_SINES = (
+    "matmul stages",
+    "keyed sweep",
+    "yb_selective",
+    "yb_circuit",
+    "yb_dense",
+    "yb_local",
+    "none",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +48,10 @@ def run_checks() -> list[Check]:
     tolerance = _ROUNDINGS * float(jnp.finfo(jnp.zeros(()).dtype).eps)
     random = np.random.RandomState(0)
     residuals = dict(jax.jit(_algebra)(random.normal(size=3)))
-    residuals |= _keyed_sweep(random) | _mixers(random)
+    residuals |= _keyed_sweep(random, "jax") | _mixers(random)
+    if native.serves(jnp.zeros(())):
+        residuals |= {f"native {k}": v for k, v in _keyed_sweep(random, "native").items()}
+        residuals |= _native_mixers(random)
     residuals["a transform by matmul stages"] = _transform(random)
     angles = np.linspace(-4, 4, 1001, dtype=jnp.zeros(()).dtype)
     pairs = ((jnp.sin, np.sin), (jnp.cos, np.cos))
@@ -88,7 +100,7 @@ def _transform(random: np.random.RandomState) -> float:
     return np.abs(jax.jit(lambda h: transform.inverse(transform.forward(h), len(h)))(x) - x).max()
 
 
-def _keyed_sweep(random: np.random.RandomState) -> dict[str, float]:
+def _keyed_sweep(random: np.random.RandomState, backend: str) -> dict[str, float]:
     """Against a float64 loop, with keys that are zero, tiny, huge and repeated."""
     key, value, weights = random.normal(size=(3, 2 * _LENGTH, 2 * _CHANNELS))
     key[1::4] = key[::4]
@@ -104,7 +116,9 @@ def _keyed_sweep(random: np.random.RandomState) -> dict[str, float]:
         return np.array(outputs)
 
     def run(key: Any, value: Any) -> tuple[Any, ...]:
-        (y, state), pull_back = jax.vjp(ops.keyed_sweep, key, value)
+        (y, state), pull_back = jax.vjp(
+            functools.partial(ops.keyed_sweep, backend=backend), key, value
+        )
         return y, state, pull_back((jnp.asarray(weights, y.dtype), jnp.zeros_like(state)))[0]
 
     sweep = jax.jit(run)
@@ -143,10 +157,26 @@ def _mixers(random: np.random.RandomState) -> dict[str, float]:
     for name, mixer, wanted in cases:
         if wanted:
             variables = jax.jit(mixer.init)(jax.random.key(0, impl="rbg"), x)
-            # A baseline's projections use the device's default precision, which would hide whether
-            # its stream is right. Orthogonal and lossless mixers must pass as they are.
-            exact = Guarantee.STREAMS in wanted and Guarantee.LOSSLESS not in wanted
-            with jax.default_matmul_precision("highest" if exact else None):
-                measured = checks.residuals(mixer, variables, x, wanted)
+            # Projections use the device's default precision, at which a chunk and a token round
+            # differently. That would hide whether they agree. Energy must be kept as things are.
+            compared = wanted & (Guarantee.STREAMS | Guarantee.PACKS)
+            measured = checks.residuals(mixer, variables, x, wanted & ~compared)
+            with jax.default_matmul_precision("highest"):
+                measured |= checks.residuals(mixer, variables, x, compared)
             found |= {f"{str(g.name).lower()}: {name}": value for g, value in measured.items()}
+    return found
+
+
+def _native_mixers(random: np.random.RandomState) -> dict[str, float]:
+    """The kernels against the JAX that defines them: each mixer's output and gradients."""
+    x, found = random.normal(size=(2, _LENGTH, _CHANNELS)).astype(np.float32), {}
+    for name in ("gated_deltanet", "mamba2", "yb_circuit"):
+
+        def passes(backend: str, name: str = name) -> jax.Array:
+            mixer = make_mixer(name, backend=backend)
+            y, pull_back = jax.vjp(mixer.apply, mixer.init(jax.random.key(0, impl="rbg"), x), x)
+            return jnp.concatenate([a.ravel() for a in jax.tree.leaves((y, pull_back(y)))])
+
+        ours, defined = (jax.jit(passes, static_argnums=0)(b) for b in ("native", "jax"))
+        found[f"native kernels: {name}"] = float(abs(ours - defined).max() / abs(defined).max())
     return found

@@ -85,7 +85,7 @@ def _listed(recipe: Recipe, config: Config) -> dict[str, tuple[list[Any], Source
                 )
             if name.startswith(OPTION):
                 others = map(MixerSpec.parse, () if source.own else MIXERS)
-                require_options([config.spec, *others], [name.removeprefix(OPTION)])
+                require_options([config.spec, *others], {name.removeprefix(OPTION): values[0]})
                 keys = config.spec.keys_for(name.removeprefix(OPTION))
                 name = OPTION + keys[0] if len(keys) == 1 else name
             elif name not in AXES:

@@ -58,8 +58,8 @@ def sweep(
     Args:
         tasks: names or recipe files. `["all"]` is every task whose data is at hand. The default
             is `induction`, or the user's file if `data=` is given.
-        mixers: by default those that the task's recipe lists, or else the paper's five and the
-            two controls.
+        mixers: by default those that the task's recipe lists, or else the paper's five,
+            `yb_circuit` and the two controls.
         seeds: one run each. `"auto"` gives every mixer three, and then five and ten to those that
             are not yet behind.
         preset, **overrides: as in `make_config`. An option goes to every mixer that has it, or to

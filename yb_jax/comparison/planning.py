@@ -22,7 +22,7 @@ from yb_jax.training.settings.mixers import MixerSpec, require_options
 from yb_jax.training.settings.model import build_model, count_parameters
 from yb_jax.training.settings.recipes import Recipe, load_recipe, recorded_choice, resolve
 
-DEFAULT_MIXERS = ("yb", "s4d_lin", "lru", "transformer", "fnet", "gated_conv", "none")
+DEFAULT_MIXERS = ("yb", "yb_circuit", "s4d_lin", "lru", "transformer", "fnet", "gated_conv", "none")
 MATCHES = ("parameters", "none")
 _SHORT_TRIAL = 1 / 3
 

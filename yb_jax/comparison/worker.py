@@ -94,6 +94,8 @@ def process_name() -> str:
 @functools.cache
 def _prepare_process(devices: int) -> None:
     runtime.quiet_libraries()
+    # XLA splits sums over its threads, so their number would change the rounding.
+    os.environ.setdefault("PJRT_NPROC", str(devices))
     with contextlib.suppress(RuntimeError):  # JAX has started in this process, and stays as it is.
         runtime.configure(devices)
 

@@ -13,10 +13,12 @@ from yb_jax.layers.registry import MIXERS, make_mixer
 from yb_jax.layers.rg_lru import RGLRUMixer
 from yb_jax.layers.s4d_lin import S4DLinMixer
 from yb_jax.layers.s5 import S5Mixer
+from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.layers.transformer import TransformerMixer
 from yb_jax.layers.yb import YBMixer
 from yb_jax.layers.yb_brickwall import YBBrickwallMixer
 from yb_jax.layers.yb_causal import YBCausalMixer
+from yb_jax.layers.yb_circuit import YBCircuitMixer
 from yb_jax.layers.yb_dense import YBDenseMixer, YBLocalMixer
 from yb_jax.layers.yb_directed import YBDirectedMixer
 from yb_jax.layers.yb_multiscale import YBMultiscaleMixer
@@ -36,9 +38,11 @@ __all__ = [
     "RGLRUMixer",
     "S4DLinMixer",
     "S5Mixer",
+    "StreamingMixer",
     "TransformerMixer",
     "YBBrickwallMixer",
     "YBCausalMixer",
+    "YBCircuitMixer",
     "YBDenseMixer",
     "YBDirectedMixer",
     "YBLocalMixer",

@@ -2,19 +2,21 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, TypeVar
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from yb_jax.errors import UsageError
+from yb_jax.errors import UsageError, require_whole
 from yb_jax.layers.groups import Group, grouped_name
 from yb_jax.layers.guarantees import Guarantee
+from yb_jax.layers.packing import Packed, checked_ids, require_packing
 from yb_jax.ops.arrays import Mask, Scalar, Tokens, by_example
 from yb_jax.ops.cpu import in_pieces
 from yb_jax.ops.flows import Generator
+from yb_jax.ops.precision import matmuls_at
 
 T = TypeVar("T")
 
@@ -32,14 +34,25 @@ class Mixer(nn.Module):
         param_dtype: the dtype of matrices and filter weights. Poles, angles and gains are stored
             in at least float32, since their updates are too small for 16 bits. Transforms, phases
             and recurrences are computed in at least float32 too.
+        precision: of all its matmuls, as in Flax. By default it is the device's own, but the
+            highest in a transform, and wherever a guarantee rests on it.
     """
 
     param_dtype: Any = dataclasses.field(default=jnp.float32, kw_only=True)
+    precision: Any = dataclasses.field(default=None, kw_only=True)
+    can_pack: ClassVar[bool] = False  # Whether it takes `segment_ids`.
 
-    def __call__(self, x: Tokens, mask: Mask | None = None) -> Tokens:
-        """Mixes `x`. Where `mask` is false the input is ignored, NaN too, and the output is 0."""
+    def __call__(
+        self, x: Tokens, mask: Mask | None = None, *, segment_ids: jax.Array | None = None
+    ) -> Tokens:
+        """Mixes `x`. Where `mask` is false the input is ignored, NaN too, and the output is 0.
+
+        `segment_ids` are integers `(..., length)`. A new document begins wherever they change.
+        """
         mask = checked_mask(x, mask)
-        return masked(self.mix(masked(x, mask), mask), mask).astype(x.dtype)
+        checked_ids(self, x, segment_ids)
+        with matmuls_at(self.precision):
+            return masked(self.mix(masked(x, mask), mask), mask).astype(x.dtype)
 
     def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
         """Mixes an input that is already zero wherever `mask` is false."""
@@ -53,7 +66,8 @@ class Mixer(nn.Module):
     @property
     def guarantees(self) -> Guarantee:
         """What this mixer promises with its present options."""
-        return Guarantee.CAUSAL | Guarantee.STREAMS if self.can_stream else Guarantee.NONE
+        found = Guarantee.CAUSAL | Guarantee.STREAMS if self.can_stream else Guarantee.NONE
+        return found | Guarantee.PACKS if self.can_pack else found
 
     @property
     def scans(self) -> bool:
@@ -66,37 +80,65 @@ class Mixer(nn.Module):
         return jnp.promote_types(self.param_dtype, jnp.float32)
 
     def remainder(self, x: Tokens) -> jax.Array:
-        """For a lossless mixer, what is left of `x` in its state after the last token."""
+        """For a lossless or a passive mixer, the part of `x` that is not in the output."""
         raise NotImplementedError
 
     @nn.nowrap
     def init_state(
-        self, batch_shape: tuple[int, ...], channels: int, max_length: int | None = None
+        self,
+        batch_shape: tuple[int, ...],
+        channels: int,
+        max_length: int | None = None,
+        *,
+        packed: bool = False,
     ) -> Any:
-        """The state before the first token. Only attention needs `max_length`."""
-        self._require_streaming()
-        return self.empty_state(tuple(batch_shape), channels, max_length)
+        """The state before the first token. Only attention needs `max_length`.
 
-    def stream(self, x: Tokens, state: Any, mask: Mask | None = None) -> tuple[Tokens, Any]:
+        A stream with `segment_ids` adds the last id to its state. `packed` makes room for it from
+        the start, as the carry of a `scan` needs.
+        """
+        self._require_streaming()
+        if not isinstance(batch_shape, Iterable):
+            raise UsageError(f"batch_shape must be a tuple, such as (8,), not {batch_shape!r}.")
+        for size in (batch_shape := tuple(batch_shape)):
+            if not jax.export.is_symbolic_dim(size):
+                require_whole(0, batch_shape=size)
+        require_whole(1, channels=channels)
+        state = self.empty_state(batch_shape, channels, max_length)
+        if packed:
+            require_packing(self)
+        return Packed(state, jnp.zeros(batch_shape, int)) if packed else state
+
+    def stream(
+        self, x: Tokens, state: Any, mask: Mask | None = None, *, segment_ids: Any = None
+    ) -> tuple[Tokens, Any]:
         """Continues from `state` over a chunk of any length; returns its output and the state."""
         self._require_streaming()
         mask = checked_mask(x, mask)
-        y, state = self.mix_chunk(masked(x, mask), state, mask)
+        checked_ids(self, x, segment_ids)
+        with matmuls_at(self.precision):
+            y, state = self.mix_chunk(masked(x, mask), state, mask)
         return masked(y, mask).astype(x.dtype), state
 
-    def step(self, token: jax.Array, state: Any, mask: Any = None) -> tuple[jax.Array, Any]:
+    def step(
+        self, token: jax.Array, state: Any, mask: Any = None, *, segment_ids: Any = None
+    ) -> tuple[jax.Array, Any]:
         """`stream` for one token `(..., channels)`. Where `mask` is false, the state stays."""
-        if mask is None:
-            y, later = self.stream(token[..., None, :], state)
-            return y[..., 0, :], later
-        y, later = self.stream(token[..., None, :], state, jnp.asarray(mask)[..., None])
-        active = jnp.broadcast_to(mask, token.shape[:-1])
+        x, documents = token[..., None, :], {}
+        active = None if mask is None else checked_mask(x, jnp.asarray(mask)[..., None])
+        if segment_ids is not None:
+            ids: Any = checked_ids(self, x, jnp.asarray(segment_ids)[..., None])
+            state = state if isinstance(state, Packed) else Packed(state, ids[..., 0])
+            kept = state.segment[..., None]
+            documents["segment_ids"] = ids if active is None else jnp.where(active, ids, kept)
+        y, later = self.stream(x, state, active, **documents)
+        return y[..., 0, :], later if active is None else self._advanced(
+            active[..., 0], later, state
+        )
 
-        def choose(new: jax.Array, old: jax.Array) -> jax.Array:
-            by_row = jnp.shape(new)[: active.ndim] == active.shape
-            return jnp.where(by_example(active, new), new, old) if by_row else new
-
-        return y[..., 0, :], jax.tree.map(choose, later, state)
+    @nn.nowrap
+    def _advanced(self, active: jax.Array, later: Any, state: Any) -> Any:
+        return where_by_example(active, later, state)
 
     @nn.nowrap
     def empty_state(
@@ -148,15 +190,21 @@ class FlowMixer(Mixer):
     def guarantees(self) -> Guarantee:
         return Guarantee.ORTHOGONAL | Guarantee.FLOW
 
-    def __call__(self, x: Tokens, mask: Mask | None = None, s: Scalar = 1.0) -> Tokens:
+    def __call__(
+        self, x: Tokens, mask: Mask | None = None, s: Scalar = 1.0, *, segment_ids: Any = None
+    ) -> Tokens:
         """Applies the flow for the budget `s`, which may be traced."""
         mask = checked_mask(x, mask)
-        generator = self.generator(*x.shape[-2:])
-        if isinstance(s, float) and s == 1.0:
-            propagator = self.once_per_step(lambda: generator.propagator(s))
-        else:
-            propagator = generator.propagator(s)
-        y = in_pieces(lambda h: generator.decode(propagator(generator.encode(h))), masked(x, mask))
+        checked_ids(self, x, segment_ids)
+        with matmuls_at(self.precision):
+            generator = self.generator(*x.shape[-2:])
+            if isinstance(s, float) and s == 1.0:
+                propagator = self.once_per_step(lambda: generator.propagator(s))
+            else:
+                propagator = generator.propagator(s)
+            y = in_pieces(
+                lambda h: generator.decode(propagator(generator.encode(h))), masked(x, mask)
+            )
         return masked(y, mask).astype(x.dtype)
 
     def generator(self, length: int, channels: int) -> Generator:
@@ -180,6 +228,16 @@ def checked_mask(x: Tokens, mask: Mask | None) -> Mask | None:
             f" {mask.dtype}{list(mask.shape)}."
         )
     return mask if mask.shape == expected else jnp.broadcast_to(mask, expected)
+
+
+def where_by_example(condition: jax.Array, first: Any, second: Any) -> Any:
+    """Each example's part of one state or the other. An array with no batch axes is the first's."""
+
+    def choose(a: jax.Array, b: jax.Array) -> jax.Array:
+        by_row = jnp.shape(a)[: condition.ndim] == condition.shape
+        return jnp.where(by_example(condition, a), a, b) if by_row else a
+
+    return jax.tree.map(choose, first, second)
 
 
 def masked(x: Tokens, mask: Mask | None) -> Tokens:

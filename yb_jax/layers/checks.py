@@ -4,18 +4,22 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.registry import MIXERS, option_defaults
 
+_CONSERVING = Guarantee.LOSSLESS | Guarantee.PASSIVE
+
 
 def variants() -> Iterator[tuple[str, Any]]:
-    """Every mixer with its defaults, and also with `causal=True` where it has that option."""
+    """Every mixer with its defaults, and with each option that adds a guarantee."""
     for name, mixer in MIXERS.items():
         yield name, mixer()
         if "causal" in option_defaults(mixer):
             yield f"{name}, causal", mixer(causal=True)
+    yield "yb_circuit, expand=1", MIXERS["yb_circuit"](expand=1)
 
 
 def residuals(
@@ -25,6 +29,8 @@ def residuals(
 
     `x` is `(batch, length, channels)`, and small: orthogonality takes the mixer's whole matrix.
     """
+    if not wanted:
+        return {}
     _, length, channels = x.shape
     cut, size = length // 2 + 1, length * channels
 
@@ -34,7 +40,11 @@ def residuals(
             found["images"] = mixer(basis)
         if Guarantee.FLOW in wanted:
             found["in parts"] = mixer(mixer(x, s=0.3), s=0.7)
-        if Guarantee.LOSSLESS in wanted:
+        if Guarantee.PACKS in wanted:
+            ids = (np.arange(length) >= cut).astype(np.int32) if mixer.can_pack else None
+            found["packed"] = mixer(x, segment_ids=ids)
+            found["apart"] = jnp.concatenate([mixer(x[:, :cut]), mixer(x[:, cut:])], axis=1)
+        if _CONSERVING & wanted:
             found["remainder"] = mixer.remainder(x)
         if Guarantee.CAUSAL in wanted:
             found["other future"] = mixer(x.at[:, cut:].multiply(-2))
@@ -63,9 +73,11 @@ def residuals(
         )
     if Guarantee.FLOW in wanted:
         found[Guarantee.FLOW] = distance(out["in parts"])
-    if Guarantee.LOSSLESS in wanted:
+    if Guarantee.PACKS in wanted:
+        found[Guarantee.PACKS] = distance(y + out["packed"] - out["apart"])
+    for guarantee in _CONSERVING & wanted:
         energy = np.square(y).sum() + np.square(out["remainder"]).sum()
-        found[Guarantee.LOSSLESS] = float(abs(energy / np.square(x, dtype=np.float64).sum() - 1))
+        found[guarantee] = float(abs(energy / np.square(x, dtype=np.float64).sum() - 1))
     if Guarantee.CAUSAL in wanted:
         found[Guarantee.CAUSAL] = distance(out["other future"], cut)
     if Guarantee.STREAMS in wanted:

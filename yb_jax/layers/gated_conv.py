@@ -5,9 +5,10 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.layers import initializers
-from yb_jax.layers.selective import TAPS, SelectiveMixer
+from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.pointwise import rms_normalize
+from yb_jax.ops.short_convolution import TAPS
 
 
 class GatedConvMixer(SelectiveMixer):
@@ -32,13 +33,17 @@ class GatedConvMixer(SelectiveMixer):
         return False
 
     @nn.compact
-    def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
-        inner = 2 * x.shape[-1]
-        mixed, recent = self.convolve(self.oriented(self.project("into", x, inner), 2), state, mask)
-        mixed = self.bias("taps_bias", mixed, initializers.uniform_between(-0.5, 0.5))
-        gated = self.oriented(nn.silu(mixed), 2) * nn.silu(self.project("gate", x, inner))
+    def mix_chunk(
+        self, x: Tokens, state: jax.Array, mask: Mask | None, starts: Mask | None = None
+    ) -> tuple[Tokens, jax.Array]:
+        inner, bias = 2 * x.shape[-1], initializers.uniform_between(-0.5, 0.5)
+        mixed = self.project("into", x, inner)
+        mixed, recent = self.convolve(mixed, state, mask, starts, heads=2, bias=bias)
+        gated = mixed * nn.silu(self.project("gate", x, inner))
         scale = self.weight("scale", nn.initializers.ones, (inner,), "no_decay")
-        return self.project("out", rms_normalize(gated, scale).astype(x.dtype), x.shape[-1]), recent
+        return self.project(
+            "out", rms_normalize(gated, scale, self.kernel).astype(x.dtype), x.shape[-1]
+        ), recent
 
     @nn.nowrap
     def empty_state(

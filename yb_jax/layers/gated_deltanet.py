@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from yb_jax.layers.base import masked
-from yb_jax.layers.selective import Memory, SelectiveMixer, join_heads, split_heads
+from yb_jax.layers.selective import Memory, SelectiveMixer, by_head
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.pointwise import rms_normalize, unit_length
@@ -34,24 +34,21 @@ class GatedDeltaNetMixer(SelectiveMixer):
     causal: bool = False
 
     @nn.compact
-    def mix_chunk(self, x: Tokens, state: Memory, mask: Mask | None) -> tuple[Tokens, Memory]:
+    def mix_chunk(
+        self, x: Tokens, state: Memory, mask: Mask | None, starts: Mask | None = None
+    ) -> tuple[Tokens, Memory]:
         heads, size = self._sizes(x.shape[-1])
         # Each head has a query, a key, and a value of twice their size.
-        mixed = self.oriented(self.project("into", x, heads * 4 * size), heads)
-        mixed, recent = self.convolve(mixed, state.recent, mask)
-        query, key, value = jnp.split(split_heads(nn.silu(mixed), heads), [size, 2 * size], axis=-1)
+        mixed = self.project("into", x, heads * 4 * size)
+        mixed, recent = self.convolve(mixed, state.recent, mask, starts, heads)
+        query, key, value = jnp.split(by_head(mixed, heads), [size, 2 * size], axis=-1)
         beta = masked(nn.sigmoid(self.project("beta", x, heads)), mask) * (1 + self.double_step)
         _, log_decay = self.step_sizes(x, mask, heads, rates=(1e-4, 16))
-        writes = Writes(
-            unit_length(key),
-            value,
-            unit_length(query) * size**-0.5,
-            split_heads(log_decay, heads),
-            split_heads(self.oriented(beta, heads), heads),
-        )
-        read, memory = write_and_read(writes, state.memory)
+        key, query = unit_length(key, self.kernel), unit_length(query, self.kernel) * size**-0.5
+        writes = Writes(key, value, query, log_decay[..., None], beta[..., None])
+        read, memory = write_and_read(writes, state.memory, **self.memory_options(heads, starts))
         scale = self.weight("scale", nn.initializers.ones, (2 * size,), "no_decay")
-        read = self.oriented(join_heads(rms_normalize(read, scale)), heads)
+        read = rms_normalize(read, scale, self.kernel).reshape(*x.shape[:-1], heads * 2 * size)
         gated = read * nn.silu(self.project("gate", x, read.shape[-1]))
         return self.project("out", gated.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
 

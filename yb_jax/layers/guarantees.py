@@ -12,6 +12,8 @@ class Guarantee(enum.Flag):
         LOSSLESS: the output and `remainder(x)`, its final state, have the energy of the input.
         CAUSAL: no output depends on a later token.
         STREAMS: `stream` and `step` equal the parallel pass.
+        PASSIVE: it never amplifies: the output has the input's energy, less that of `remainder(x)`.
+        PACKS: with `segment_ids`, each document is mixed as if it were alone.
     """
 
     NONE = 0
@@ -20,3 +22,5 @@ class Guarantee(enum.Flag):
     LOSSLESS = enum.auto()
     CAUSAL = enum.auto()
     STREAMS = enum.auto()
+    PASSIVE = enum.auto()
+    PACKS = enum.auto()

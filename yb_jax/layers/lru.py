@@ -1,7 +1,7 @@
 """The linear recurrent unit baseline."""
 
 import math
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -14,9 +14,16 @@ from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
 from yb_jax.ops.convolution import Filter, make_filter
 from yb_jax.ops.cpu import flat_dot
+from yb_jax.ops.documents import ends_of
 from yb_jax.ops.modes import powers
 from yb_jax.ops.platform import target
-from yb_jax.ops.recurrence import as_complex, as_pairs, pole_recurrence, state_after
+from yb_jax.ops.recurrence import (
+    as_complex,
+    as_pairs,
+    backward_recurrence,
+    pole_recurrence,
+    state_after,
+)
 
 
 class _System(NamedTuple):
@@ -52,15 +59,16 @@ class LRUMixer(StreamingMixer):
     dense: bool = True
     causal: bool = False
     backend: str = "auto"
+    can_pack: ClassVar[bool] = True
 
     @property
     def scans(self) -> bool:
         """On a CPU, a scan beats transforms of twice the length."""
         return self.causal and self.backend == "auto" and target().platform == "cpu"
 
-    def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
-        if self.scans:
-            return super().mix(x, mask)
+    def mix(self, x: Tokens, mask: Mask | None, *starts: Mask) -> Tokens:
+        if self.scans or starts:  # A convolution cannot stop at the end of a document.
+            return super().mix(x, mask, *starts)
         system = self._system(x.shape[-1])
 
         def build() -> Filter:
@@ -71,20 +79,21 @@ class LRUMixer(StreamingMixer):
         h = self.once_per_step(build)(_project(x, system.into))
         return _project(h, system.out_of) + align(system.skip, x) * x
 
-    def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
+    def mix_chunk(
+        self, x: Tokens, state: jax.Array, mask: Mask | None, starts: Mask | None = None
+    ) -> tuple[Tokens, jax.Array]:
         system = self._system(x.shape[-1])
         drive, before = widen(_project(x, system.into)), as_pairs(state[..., 0])
         if not self.dense:
             drive = jnp.concatenate([drive, jnp.zeros_like(drive)], axis=-1)
-        h = pole_recurrence(jnp.exp(system.log_pole[0]), drive, before)
-        state = as_complex(state_after(real_count(x, mask), h, before))[..., None]
-        if system.out_of is None:
-            y = (align(system.gain[0], h) * as_complex(h)).real
-        else:  # The gain is real here, so it can join the matrix.
-            y = _project(
-                h.astype(x.dtype), jnp.tile(system.gain[0].real, 2)[:, None] * system.out_of
-            )
-        return y + align(system.skip, x) * x, state
+        poles = jnp.exp(system.log_pole)
+        h = pole_recurrence(poles[0], drive, before, starts)
+        y = align(system.skip, x) * x + _read(system, 0, h, x.dtype)
+        if not self.causal:  # The other direction holds only the tokens that are strictly ahead.
+            ahead = jnp.concatenate([drive[..., 1:, :], jnp.zeros_like(drive[..., :1, :])], axis=-2)
+            ahead = ahead if starts is None else jnp.where(ends_of(starts)[..., None], 0, ahead)
+            y += _read(system, 1, backward_recurrence(poles[-1], ahead, starts), x.dtype)
+        return y, as_complex(state_after(real_count(x, mask), h, before))[..., None]
 
     @nn.nowrap
     def empty_state(
@@ -137,6 +146,14 @@ class LRUMixer(StreamingMixer):
             ),
             self.weight("out_of", normal(states**-0.5), (2 * states, channels), "weight"),
         )
+
+
+def _read(system: _System, direction: int, h: Tokens, dtype: Any) -> Tokens:
+    gain = system.gain[direction]
+    if system.out_of is None:
+        return (align(gain, h) * as_complex(h)).real
+    # The gain is real here, so it can join the matrix.
+    return _project(h.astype(dtype), jnp.tile(gain.real, 2)[:, None] * system.out_of)
 
 
 def _project(x: Tokens, matrix: jax.Array | None) -> Tokens:

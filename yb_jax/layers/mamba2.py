@@ -1,12 +1,11 @@
 """The Mamba-2 baseline."""
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers import initializers
-from yb_jax.layers.selective import Memory, SelectiveMixer, join_heads, split_heads
+from yb_jax.layers.selective import Memory, SelectiveMixer, by_head
 from yb_jax.ops.arrays import Mask, Tokens, align
 from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.pointwise import rms_normalize
@@ -35,30 +34,29 @@ class Mamba2Mixer(SelectiveMixer):
     causal: bool = False
 
     @nn.compact
-    def mix_chunk(self, x: Tokens, state: Memory, mask: Mask | None) -> tuple[Tokens, Memory]:
+    def mix_chunk(
+        self, x: Tokens, state: Memory, mask: Mask | None, starts: Mask | None = None
+    ) -> tuple[Tokens, Memory]:
         inner, (directions, heads, states) = 2 * x.shape[-1], self._sizes(x.shape[-1])
         # Each direction has its values, then its `B` and its `C`.
         mixed = self.project("into", x, inner + directions * 2 * states)
-        mixed, recent = self.convolve(self.oriented(mixed, directions), state.recent, mask)
-        mixed = self.bias("taps_bias", mixed, initializers.uniform_between(-0.5, 0.5))
-        mixed = split_heads(nn.silu(mixed), directions)
-        value, key, query = jnp.split(
-            mixed, [inner // directions, inner // directions + states], axis=-1
-        )
+        bias = initializers.uniform_between(-0.5, 0.5)
+        mixed, recent = self.convolve(mixed, state.recent, mask, starts, directions, bias=bias)
+        cuts = [inner // directions, inner // directions + states]
+        value, key, query = jnp.split(by_head(mixed, directions), cuts, axis=-1)
+        value = value.reshape(*x.shape[:-1], heads, inner // heads)
 
-        def by_head(a: Tokens) -> jax.Array:
-            return split_heads(split_heads(a, directions), heads // directions)
-
-        step, log_decay = map(by_head, self.step_sizes(x, mask, heads, rates=(1, 16)))
-        value = split_heads(value, heads // directions)
-        writes = Writes(key[..., None, :, :], step * value, query[..., None, :, :], log_decay)
-        read, memory = write_and_read(writes, state.memory)
+        step, log_decay = self.step_sizes(x, mask, heads, rates=(1, 16))
+        writes = Writes(key, value, query, log_decay[..., None], scale=step[..., None])
+        memory = state.memory.reshape(*x.shape[:-2], heads, states, inner // heads)
+        read, memory = write_and_read(writes, memory, **self.memory_options(heads, starts))
+        memory = memory.reshape(state.memory.shape)
         skip = self.weight("skip", nn.initializers.ones, (heads,), "no_decay")
-        read += align(skip.reshape(directions, -1, 1, 1), read) * value
-        read = self.oriented(join_heads(join_heads(read)), directions)
+        read, value = (a.reshape(*x.shape[:-1], inner) for a in (read, value))
+        read += align(jnp.repeat(skip, inner // heads), read) * value
 
         scale = self.weight("scale", nn.initializers.ones, (inner,), "no_decay")
-        normed = rms_normalize(read * nn.silu(self.project("gate", x, inner)), scale)
+        normed = rms_normalize(read * nn.silu(self.project("gate", x, inner)), scale, self.kernel)
         return self.project("out", normed.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
 
     @nn.nowrap

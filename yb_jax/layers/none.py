@@ -1,5 +1,7 @@
 """The control."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,8 @@ class NoMixer(StreamingMixer):
     [[1.0], [2.0]]
     """
 
+    can_pack: ClassVar[bool] = True
+
     @property
     def guarantees(self) -> Guarantee:
         return super().guarantees | Guarantee.ORTHOGONAL
@@ -24,7 +28,9 @@ class NoMixer(StreamingMixer):
     def skips_masked(self) -> bool:
         return False  # It would make no difference.
 
-    def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
+    def mix_chunk(
+        self, x: Tokens, state: jax.Array, mask: Mask | None, starts: Mask | None = None
+    ) -> tuple[Tokens, jax.Array]:
         return x, state
 
     @nn.nowrap

@@ -20,6 +20,7 @@ from yb_jax.layers.transformer import TransformerMixer
 from yb_jax.layers.yb import YBMixer
 from yb_jax.layers.yb_brickwall import YBBrickwallMixer
 from yb_jax.layers.yb_causal import YBCausalMixer
+from yb_jax.layers.yb_circuit import YBCircuitMixer
 from yb_jax.layers.yb_dense import YBDenseMixer, YBLocalMixer
 from yb_jax.layers.yb_directed import YBDirectedMixer
 from yb_jax.layers.yb_multiscale import YBMultiscaleMixer
@@ -31,6 +32,7 @@ MIXERS: dict[str, type[nn.Module]] = {
     "yb_directed": YBDirectedMixer,
     "yb_causal": YBCausalMixer,
     "yb_selective": YBSelectiveMixer,
+    "yb_circuit": YBCircuitMixer,
     "yb_dense": YBDenseMixer,
     "yb_local": YBLocalMixer,
     "yb_brickwall": YBBrickwallMixer,

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from yb_jax.errors import require_positive
 from yb_jax.layers import initializers
 from yb_jax.layers.base import masked
-from yb_jax.layers.selective import TAPS, SelectiveMixer
+from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count
+from yb_jax.ops.documents import ends_of, oriented
 from yb_jax.ops.recurrence import linear_recurrence, state_after
+from yb_jax.ops.short_convolution import TAPS
 
 _STEEPEST_ROOT = 1000.0
 
@@ -45,8 +47,14 @@ class RGLRUMixer(SelectiveMixer):
     model_depth: int = 1
     causal: bool = False
 
+    @property
+    def scans(self) -> bool:
+        return True
+
     @nn.compact
-    def mix_chunk(self, x: Tokens, state: _State, mask: Mask | None) -> tuple[Tokens, _State]:
+    def mix_chunk(
+        self, x: Tokens, state: _State, mask: Mask | None, starts: Mask | None = None
+    ) -> tuple[Tokens, _State]:
         require_positive(model_depth=self.model_depth)
         channels, heads, normal = x.shape[-1], self.num_heads, nn.initializers.normal
         size, unit = self.head_size(channels, heads), normal(channels**-0.5)
@@ -54,9 +62,18 @@ class RGLRUMixer(SelectiveMixer):
         def affine(name: str, h: Tokens, init: Any) -> Tokens:
             return self.bias(f"{name}_bias", self.project(name, h.astype(x.dtype), channels, init))
 
-        value = self.oriented(masked(affine("into", x, unit), mask), heads)
-        value, recent = self.convolve(value, state.recent, mask, normal((0.01 / TAPS) ** 0.5))
-        value = self.bias("taps_bias", value)
+        taps: dict[str, Any] = {"init": normal((0.01 / TAPS) ** 0.5), "bias": nn.initializers.zeros}
+        value, recent = self.convolve(
+            masked(affine("into", x, unit), mask),
+            state.recent,
+            mask,
+            starts,
+            heads,
+            silu=False,
+            **taps,
+        )
+        backward = self.backward(heads)
+        value = oriented(value, backward * size)
 
         def gate(name: str) -> Tokens:
             blocks = self.weight(name, unit, (heads, size, size), "weight")
@@ -72,9 +89,13 @@ class RGLRUMixer(SelectiveMixer):
         log_decay = -8 * gate("recurrence_gate") * align(rate, x)
 
         real = jnp.ones_like(x[..., 0], bool) if mask is None else mask
-        real = self.oriented(jnp.repeat(real[..., None], heads, axis=-1), heads)
+        real = oriented(jnp.repeat(real[..., None], heads, axis=-1), backward)
         before = jnp.pad(real, [(0, 0)] * (x.ndim - 2) + [(1, 0), (0, 0)])[..., :-1, :]
         first = real & ~before & (state.started[..., None, None] == 0)
+        if starts is not None:
+            ways = [starts] * (heads - backward) + [ends_of(starts)] * backward
+            first |= (fresh := oriented(jnp.stack(ways, axis=-1), backward))
+            log_decay = jnp.where(jnp.repeat(fresh, size, axis=-1), -jnp.inf, log_decay)
         real, first = (jnp.repeat(a, size, axis=-1) for a in (real, first))
         drive = jnp.where(first, 1, _root(-jnp.expm1(2 * log_decay))) * gate("input_gate") * value
         h = linear_recurrence(jnp.exp(log_decay), jnp.where(real, drive, 0), state.memory)
@@ -83,7 +104,7 @@ class RGLRUMixer(SelectiveMixer):
         later = _State(
             state_after(count, h, state.memory), recent, jnp.maximum(state.started, count > 0)
         )
-        gated = self.oriented(h, heads) * nn.gelu(affine("branch", x, unit))
+        gated = oriented(h, backward * size) * nn.gelu(affine("branch", x, unit))
         return affine("out", gated, normal((2 / (self.model_depth * channels)) ** 0.5)), later
 
     @nn.nowrap

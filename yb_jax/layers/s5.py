@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -18,6 +18,7 @@ from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.recurrence import (
     as_complex,
     as_pairs,
+    backward_recurrence,
     pole_recurrence,
     state_after,
 )
@@ -56,13 +57,16 @@ class S5Mixer(StreamingMixer):
     out_init: str = "states"
     into_group: Group = "recurrence"
     step_group: Group = "pole"
+    can_pack: ClassVar[bool] = True
 
     @property
     def scans(self) -> bool:
         return True
 
     @nn.compact
-    def mix_chunk(self, x: Tokens, state: jax.Array, mask: Mask | None) -> tuple[Tokens, jax.Array]:
+    def mix_chunk(
+        self, x: Tokens, state: jax.Array, mask: Mask | None, starts: Mask | None = None
+    ) -> tuple[Tokens, jax.Array]:
         channels, size = x.shape[-1], self._size(x.shape[-1])
         frequencies, basis = _hippo(size // self.num_blocks, self.num_blocks)
         variances = {"states": 1 / size, "fan_in": 1 / (channels * size), "unit": 0.5}
@@ -90,10 +94,10 @@ class S5Mixer(StreamingMixer):
 
         drive = widen(flat_dot(x, as_pairs(into * poles.input_gain.T).astype(x.dtype)))
         pole = jnp.exp(poles.log_pole[:, 0])
-        h = pole_recurrence(pole, drive, state)
+        h = pole_recurrence(pole, drive, state, starts)
         y = flat_dot(h.astype(x.dtype), out_of[0].T.astype(x.dtype)) + align(skip, x) * x
         if not self.causal:
-            ahead = jnp.flip(pole_recurrence(pole, jnp.flip(drive, -2), state), -2)
+            ahead = backward_recurrence(pole, drive, starts)
             y += flat_dot(ahead.astype(x.dtype), out_of[1].T.astype(x.dtype))
         return y, state_after(real_count(x, mask), h, state)
 

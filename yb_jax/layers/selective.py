@@ -1,21 +1,23 @@
 """What the mixers that gate their recurrence by content share."""
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from yb_jax.errors import UsageError, require_positive
+from yb_jax.errors import UsageError, require_choice, require_whole
 from yb_jax.layers import initializers
+from yb_jax.layers.base import masked
 from yb_jax.layers.initializers import Initializer
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
-from yb_jax.ops.convolution import short_convolution
-from yb_jax.ops.cpu import flat_dot
+from yb_jax.ops.cpu import flat_dot, without_lone_batch
+from yb_jax.ops.short_convolution import TAPS, recent_inputs, short_convolution
 
-TAPS = 4
+BACKENDS = ("auto", "jax", "native")
 
 
 class Memory(NamedTuple):
@@ -26,7 +28,20 @@ class Memory(NamedTuple):
 
 
 class SelectiveMixer(StreamingMixer):
-    """Unless it is `causal`, such a mixer runs the later half of its heads backwards."""
+    """Unless it is `causal`, such a mixer runs the later half of its heads backwards.
+
+    Attributes:
+        backend: `native` takes the C++ kernels on a CPU, which have first derivatives in reverse
+            mode alone. `jax` never does. `auto` is `native` in the trainer, and `jax` elsewhere.
+    """
+
+    backend: str = dataclasses.field(default="auto", kw_only=True)
+    can_pack: ClassVar[bool] = True
+
+    @property
+    def kernel(self) -> str:
+        require_choice("backend", self.backend, BACKENDS)
+        return "native" if self.backend == "native" else "jax"
 
     @property
     def skips_masked(self) -> bool:
@@ -34,7 +49,10 @@ class SelectiveMixer(StreamingMixer):
 
     @property
     def scans(self) -> bool:
-        return True
+        return self.kernel != "native"  # A turn of the kernel's loop has no fixed cost.
+
+    def mix(self, x: Tokens, mask: Mask | None, *starts: Mask) -> Tokens:
+        return without_lone_batch(super().mix, x, mask, *starts)
 
     @nn.nowrap
     def project(
@@ -54,19 +72,37 @@ class SelectiveMixer(StreamingMixer):
         x: Tokens,
         recent: Tokens,
         mask: Mask | None,
+        starts: Mask | None,
+        heads: int,
+        name: str = "taps",
         init: Initializer = initializers.fan_in_uniform,
+        bias: Initializer | None = None,
+        silu: bool = True,
     ) -> tuple[Tokens, Tokens]:
-        """A causal convolution of each channel, and its recent inputs after the last real token."""
-        taps = self.weight("taps", init, (TAPS, x.shape[-1]), "filter")
-        return short_convolution(x, taps, recent, real_count(x, mask))
+        """A convolution of each channel in its head's direction, and the last real inputs."""
+        channels = x.shape[-1]
+        y = short_convolution(
+            x,
+            self.weight(name, init, (TAPS, channels), "filter"),
+            recent,
+            bias=None
+            if bias is None
+            else self.weight(f"{name}_bias", bias, (channels,), "no_decay"),
+            silu=silu,
+            starts=starts,
+            backward=self.backward(heads) * channels // heads,
+            backend=self.kernel,
+        )
+        return y, recent_inputs(x, recent, real_count(x, mask), starts)
 
     @nn.nowrap
-    def oriented(self, x: Tokens, heads: int) -> Tokens:
-        """Reverses the channels of the heads that run backwards. It is its own inverse."""
-        if self.can_stream:
-            return x
-        forward = x.shape[-1] // heads * (heads - heads // 2)
-        return jnp.concatenate([x[..., :forward], jnp.flip(x[..., forward:], -2)], axis=-1)
+    def backward(self, heads: int) -> int:
+        """How many of the last heads run backwards."""
+        return 0 if self.can_stream else heads // 2
+
+    @nn.nowrap
+    def memory_options(self, heads: int, starts: Mask | None) -> dict[str, Any]:
+        return {"starts": starts, "backward": self.backward(heads), "backend": self.kernel}
 
     @nn.nowrap
     def step_sizes(
@@ -77,7 +113,7 @@ class SelectiveMixer(StreamingMixer):
             math.log(1e-3), math.log(1e-1), lambda s: initializers.inverse_softplus(jnp.exp(s))
         )
         step = nn.softplus(self.bias("step_bias", self.project("step", x, heads), steps))
-        step = self.oriented(step if mask is None else step * mask[..., None], heads)
+        step = masked(step, mask)
         init = initializers.uniform_between(*rates, jnp.log)
         return step, -align(
             jnp.exp(self.weight("log_rate", init, (heads,), "no_decay")), step
@@ -85,7 +121,7 @@ class SelectiveMixer(StreamingMixer):
 
     @nn.nowrap
     def head_size(self, channels: int, heads: int) -> int:
-        require_positive(num_heads=heads)
+        require_whole(1, num_heads=heads)
         if channels % heads:
             raise UsageError(
                 f"num_heads={heads} must divide the {channels} channels that {type(self).__name__}"
@@ -103,11 +139,6 @@ class SelectiveMixer(StreamingMixer):
         return Memory(*(jnp.zeros((*batch_shape, *shape), self.wide_dtype) for shape in shapes))
 
 
-def split_heads(x: Tokens, heads: int) -> jax.Array:
-    """`(..., length, channels)` as `(..., heads, length, size)`."""
-    return x.reshape(*x.shape[:-1], heads, -1).swapaxes(-2, -3)
-
-
-def join_heads(x: jax.Array) -> Tokens:
-    x = x.swapaxes(-2, -3)
-    return x.reshape(*x.shape[:-2], -1)
+def by_head(x: Tokens, heads: int) -> jax.Array:
+    """`(..., length, channels)` as `(..., length, heads, size)`."""
+    return x.reshape(*x.shape[:-1], heads, x.shape[-1] // heads)

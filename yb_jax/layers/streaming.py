@@ -1,14 +1,26 @@
 """The base of the mixers that can carry a state from token to token."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
-from yb_jax.layers.base import Mixer, checked_mask, masked
+from yb_jax.layers.base import Mixer, checked_mask, masked, where_by_example
+from yb_jax.layers.packing import Packed, checked_ids, document_numbers, starts_of
 from yb_jax.ops.arrays import Mask, Tokens, by_example, take_tokens
+from yb_jax.ops.precision import matmuls_at
+
+
+class _Arranged(NamedTuple):
+    """A chunk as `mix` and `mix_chunk` get it. `more` holds its `starts`, if it has documents."""
+
+    x: Tokens
+    mask: Mask | None
+    more: tuple[Mask, ...]
+    moved: bool
 
 
 class StreamingMixer(Mixer):
@@ -17,7 +29,15 @@ class StreamingMixer(Mixer):
     Only that rule lets padding on either side leave the state of the bare sequence, wherever the
     chunks of a stream begin and end. The real tokens are moved to the front here, so `mix` and
     `mix_chunk` see padding at the end alone. Every array of a state starts with the batch axes.
+
+    A subclass implements `empty_state` and `mix_chunk`. If it sets `can_pack`, then `mix_chunk`
+    takes one more argument, `starts`, which is true on each token that must meet an empty state.
+
+    Attributes:
+        right_padded: a promise that masks are false only at the end, so nothing need be moved.
     """
+
+    right_padded: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     def can_stream(self) -> bool:
@@ -28,23 +48,39 @@ class StreamingMixer(Mixer):
         """Whether the parallel pass follows the rule. It must if the mixer streams."""
         return self.can_stream
 
-    def __call__(self, x: Tokens, mask: Mask | None = None) -> Tokens:
-        if not self.skips_masked:
-            return super().__call__(x, mask)
-        mask = checked_mask(x, mask)
-        return _spread(self.mix(*_gathered(x, mask)), mask).astype(x.dtype)
+    def __call__(
+        self, x: Tokens, mask: Mask | None = None, *, segment_ids: jax.Array | None = None
+    ) -> Tokens:
+        mask, ids = checked_mask(x, mask), checked_ids(self, x, segment_ids)
+        chunk = self._arranged(x, mask, None if ids is None else document_numbers(ids, ids[..., 0]))
+        with matmuls_at(self.precision):
+            y = self.mix(chunk.x, chunk.mask, *chunk.more)
+        return _spread(y, mask, chunk.moved).astype(x.dtype)
 
-    def stream(self, x: Tokens, state: Any, mask: Mask | None = None) -> tuple[Tokens, Any]:
+    def stream(
+        self, x: Tokens, state: Any, mask: Mask | None = None, *, segment_ids: Any = None
+    ) -> tuple[Tokens, Any]:
         self._require_streaming()
-        mask = checked_mask(x, mask)
+        mask, ids = checked_mask(x, mask), checked_ids(self, x, segment_ids)
+        state, segment = state if isinstance(state, Packed) else (state, None)
         self._require_fitting(state, x)
-        front, real = _gathered(x, mask)
-        y, later = self.mix_chunk(front, _placed_like(x, state), real)
+        numbers = None
+        if ids is not None:
+            numbers = document_numbers(ids, ids[..., 0] if segment is None else segment)
+            segment = ids[..., -1]
+        chunk = self._arranged(x, mask, numbers)
+        with matmuls_at(self.precision):
+            y, later = self.mix_chunk(chunk.x, _placed_like(x, state), chunk.mask, *chunk.more)
         later = jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), later, state)
-        return _spread(y, mask).astype(x.dtype), later
+        if numbers is not None and mask is not None:  # A document may begin on a masked token.
+            is_empty = jnp.where(mask, numbers, 0).max(-1) < numbers[..., -1]
+            empty = self.empty_state(x.shape[:-2], x.shape[-1], self.capacity(state))
+            later = where_by_example(is_empty, empty, later)
+        y = _spread(y, mask, chunk.moved).astype(x.dtype)
+        return y, later if segment is None else Packed(later, segment)
 
-    def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
-        return self.mix_chunk(x, self.start(x), mask)[0]
+    def mix(self, x: Tokens, mask: Mask | None, *starts: Mask) -> Tokens:
+        return self.mix_chunk(x, self.start(x), mask, *starts)[0]
 
     @nn.nowrap
     def start(self, x: Tokens) -> Any:
@@ -55,6 +91,18 @@ class StreamingMixer(Mixer):
     def capacity(self, state: Any) -> int | None:
         """The `max_length` that `state` was made for, if it depends on one."""
         return None
+
+    @nn.nowrap
+    def _arranged(self, x: Tokens, mask: Mask | None, numbers: jax.Array | None) -> _Arranged:
+        """The real tokens in their order, then zeros; and likewise their documents."""
+        moved = self.skips_masked and not self.right_padded and x.shape[-2] > 1
+        if moved and mask is not None:
+            order = jnp.argsort(~mask, axis=-1, stable=True)
+            x, mask = take_tokens(x, order), jnp.take_along_axis(mask, order, axis=-1)
+            numbers = None if numbers is None else jnp.take_along_axis(numbers, order, axis=-1)
+        real = mask if self.skips_masked else None
+        more = () if numbers is None else (starts_of(numbers, real),)
+        return _Arranged(masked(x, mask), mask, more, moved)
 
     @nn.nowrap
     def _require_fitting(self, state: Any, x: Tokens) -> None:
@@ -68,20 +116,11 @@ class StreamingMixer(Mixer):
             )
 
 
-def _gathered(x: Tokens, mask: Mask | None) -> tuple[Tokens, Mask | None]:
-    """The real tokens in their order, then zeros; and the mask of that sequence."""
-    if mask is None or x.shape[-2] == 1:
-        return masked(x, mask), mask
-    order = jnp.argsort(~mask, axis=-1, stable=True)
-    front = jnp.take_along_axis(mask, order, axis=-1)
-    return masked(take_tokens(x, order), front), front
-
-
-def _spread(y: Tokens, mask: Mask | None) -> Tokens:
-    """Undoes `_gathered`."""
-    if mask is None or y.shape[-2] == 1:
-        return masked(y, mask)
-    return masked(take_tokens(y, jnp.maximum(jnp.cumsum(mask, axis=-1) - 1, 0)), mask)
+def _spread(y: Tokens, mask: Mask | None, moved: bool) -> Tokens:
+    """Puts the real tokens back in their places."""
+    if moved and mask is not None:
+        y = take_tokens(y, jnp.maximum(jnp.cumsum(mask, axis=-1) - 1, 0))
+    return masked(y, mask)
 
 
 def _placed_like(x: Tokens, state: Any) -> Any:

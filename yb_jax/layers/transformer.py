@@ -1,16 +1,17 @@
 """The self-attention baseline."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from yb_jax.errors import UsageError, require_positive
+from yb_jax.errors import UsageError, require_whole
 from yb_jax.layers.streaming import StreamingMixer
-from yb_jax.ops.arrays import Mask, Tokens, align, by_example, real_count, take_tokens
+from yb_jax.ops.arrays import Mask, Tokens, align, by_example, real_count
 from yb_jax.ops.cpu import flat_dot
-from yb_jax.ops.softmax_attention import attention, rotary
+from yb_jax.ops.documents import first_places, last_places
+from yb_jax.ops.softmax_attention import Window, attend, rotary
 
 
 class _Cache(NamedTuple):
@@ -41,20 +42,27 @@ class TransformerMixer(StreamingMixer):
     num_heads: int = 4
     rotary: bool = True
     causal: bool = False
+    can_pack: ClassVar[bool] = True
 
-    def mix(self, x: Tokens, mask: Mask | None) -> Tokens:
-        return self._attend(x, mask, None)[0]
+    def mix(self, x: Tokens, mask: Mask | None, *starts: Mask) -> Tokens:
+        return self._attend(x, mask, None, *starts)[0]
 
     def mix_chunk(
-        self, x: Tokens, state: _Cache, mask: Mask | None
+        self, x: Tokens, state: _Cache, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, _Cache | None]:
+        if starts is not None:
+            state = state._replace(filled=jnp.where(starts[..., 0], 0, state.filled))
         capacity, filled = state.key.shape[-2], state.filled + real_count(x, mask)
         if not isinstance(filled, jax.core.Tracer) and (filled > capacity).any():
             raise UsageError(
                 f"The cache holds {capacity} tokens. Give init_state a larger max_length."
             )
-        y, cache = self._attend(x, mask, state)
+        y, cache = self._attend(x, mask, state, starts)
         return jnp.where(by_example(filled, y) > capacity, jnp.nan, y), cache
+
+    @nn.nowrap
+    def _advanced(self, active: jax.Array, later: Any, state: Any) -> Any:
+        return later  # A masked token writes nothing, and choosing would copy the whole cache.
 
     @nn.nowrap
     def capacity(self, state: Any) -> int:
@@ -66,20 +74,21 @@ class TransformerMixer(StreamingMixer):
     ) -> _Cache:
         if max_length is None:
             raise UsageError("Attention keeps every past token: give init_state a max_length.")
+        require_whole(1, max_length=max_length)
         shape = (*batch_shape, self.num_heads, max_length, self._head_size(channels))
         key, value = jnp.zeros(shape, self.wide_dtype), jnp.zeros(shape, self.wide_dtype)
         return _Cache(key, value, jnp.zeros(batch_shape, jnp.int32))
 
     @nn.nowrap
     def _head_size(self, channels: int) -> int:
-        require_positive(num_heads=self.num_heads)
+        require_whole(1, num_heads=self.num_heads)
         if channels % self.num_heads:
             raise UsageError(f"num_heads={self.num_heads} must divide the {channels} channels.")
         return channels // self.num_heads
 
     @nn.compact
     def _attend(
-        self, x: Tokens, mask: Mask | None, cache: _Cache | None
+        self, x: Tokens, mask: Mask | None, cache: _Cache | None, starts: Mask | None = None
     ) -> tuple[Tokens, _Cache | None]:
         *batch, length, channels = x.shape
         split = (*batch, length, self.num_heads, self._head_size(channels))
@@ -97,22 +106,39 @@ class TransformerMixer(StreamingMixer):
             project(name, x).reshape(split).swapaxes(-2, -3) for name in ("query", "key", "value")
         )
         start: Any = 0 if cache is None else cache.filled
+        # Positions count from where each token's document began, which may be before this chunk.
+        documents = None
+        if starts is not None:
+            before = 0 if cache is None else start[..., None]
+            began = first_places(starts, -before)
+            bounds = began + before, last_places(starts)
+            documents = Window(*(bound[..., None, :, None] for bound in bounds))
         if self.rotary:
-            query, key = rotary(query, start), rotary(key, start)
+            offset = start if starts is None else -began[..., None, :]
+            query, key = rotary(query, offset), rotary(key, offset)
         if cache is not None:
-            filled = start + real_count(x, mask)
-            cache = _Cache(_write(cache.key, key, start), _write(cache.value, value, start), filled)
-            key, value = cache.key.astype(x.dtype), cache.value.astype(x.dtype)
-            mask = align(jnp.arange(key.shape[-2]), filled[..., None]) < filled[..., None]
-        mixed = attention(query, key, value, mask, self.causal, start)
+            count = real_count(x, mask)
+            seen = _written(cache, key, value, -start, count)
+            # Later chunks need only the last document.
+            cache = seen if starts is None else _written(cache, key, value, began[..., -1], count)
+            key, value, mask = seen.key.astype(x.dtype), seen.value.astype(x.dtype), None
+        mixed = attend(query, key, value, mask, self.causal, start, documents, self.right_padded)
         return project("out", mixed.swapaxes(-2, -3).reshape(x.shape)), cache
 
 
-def _write(cache: jax.Array, rows: jax.Array, start: jax.Array) -> jax.Array:
-    """Puts each example's `rows` at its own `start`. What lies beyond them is never attended to."""
-    offset = align(jnp.arange(cache.shape[-2]), cache[..., 0]) - start[..., None, None]
-    written = (offset >= 0) & (offset < rows.shape[-2])
-    if rows.shape[-2] > 1:
-        source = jnp.clip(offset, 0, rows.shape[-2] - 1) + jnp.zeros_like(rows[..., :1, 0], int)
-        rows = take_tokens(rows, source)
-    return jnp.where(written[..., None], rows.astype(cache.dtype), cache)
+def _written(cache: _Cache, key: jax.Array, value: jax.Array, began: Any, count: Any) -> _Cache:
+    """Puts the tokens from `began` to `count` in their places, and touches nothing else."""
+    tokens = align(jnp.arange(key.shape[-2]), count[..., None])
+    places = tokens - began[..., None]
+    places = jnp.where((places >= 0) & (tokens < count[..., None]), places, cache.key.shape[-2])
+
+    def put(array: jax.Array, rows: jax.Array) -> jax.Array:
+        batch = tuple(range(places.ndim - 1))
+        axes = jax.lax.ScatterDimensionNumbers(
+            (array.ndim - 3, array.ndim - 1), (array.ndim - 2,), (array.ndim - 2,), batch, batch
+        )
+        return jax.lax.scatter(
+            array, places[..., None], rows.astype(array.dtype), axes, mode="drop"
+        )
+
+    return _Cache(put(cache.key, key), put(cache.value, value), count - began)

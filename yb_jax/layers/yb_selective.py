@@ -3,22 +3,13 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from yb_jax.errors import UsageError, require_positive
-from yb_jax.layers import initializers
-from yb_jax.layers.base import masked
+from yb_jax.layers import keys
+from yb_jax.layers.base import checked_mask
 from yb_jax.layers.guarantees import Guarantee
-from yb_jax.layers.selective import Memory, SelectiveMixer, join_heads, split_heads
-from yb_jax.ops.arrays import Mask, Tokens, widen
-from yb_jax.ops.cpu import flat_dot
-from yb_jax.ops.keyed_sweeps import sweep_by_angle
-from yb_jax.ops.pointwise import unit_length
-
-# Slows the gate's weights under Adam: a token that early noise pushes below the threshold gets no
-# gradient to come back by.
-_GATE = 0.25
-_LARGEST_LOG = 15.0  # Such a key already reflects, to the last digit of float32.
+from yb_jax.layers.selective import Memory, SelectiveMixer
+from yb_jax.ops.arrays import Mask, Tokens
+from yb_jax.ops.precision import matmuls_at
 
 
 class YBSelectiveMixer(SelectiveMixer):
@@ -57,22 +48,22 @@ class YBSelectiveMixer(SelectiveMixer):
         return super().guarantees | Guarantee.LOSSLESS
 
     def remainder(self, x: Tokens) -> jax.Array:
-        return self.mix_chunk(x, self.start(x), None)[1].memory
+        checked_mask(x, None)
+        with matmuls_at(self.precision):
+            return self.mix_chunk(x, self.start(x), None)[1].memory
 
     def angles(self, x: Tokens) -> Tokens:
         """Each token's rotation in each head: at 0 it passes, at pi / 2 it swaps with the state."""
-        return 2 * jnp.arctan(self._keys(x, self.start(x).recent, None)[1])
+        checked_mask(x, None)
+        with matmuls_at(self.precision):
+            return 2 * jnp.arctan(self._keys(x, self.start(x).recent, None, None)[1])
 
-    def mix_chunk(self, x: Tokens, state: Memory, mask: Mask | None) -> tuple[Tokens, Memory]:
-        heads = self.num_heads
-        direction, magnitude, recent = self._keys(x, state.recent, mask)
-        magnitude = split_heads(self.oriented(magnitude, heads), heads)
-        key = unit_length(split_heads(direction, heads)) * magnitude
-        # From the key itself, so that energy is conserved where a direction is too short to norm.
-        cosine = jax.lax.rsqrt(1 + jnp.square(key).sum(-1, keepdims=True))
-        value = split_heads(self.oriented(widen(x), heads), heads)
-        y, memory = sweep_by_angle(key * cosine, cosine, value, state.memory)
-        return self.oriented(join_heads(y), heads), Memory(memory, recent)
+    def mix_chunk(
+        self, x: Tokens, state: Memory, mask: Mask | None, starts: Mask | None = None
+    ) -> tuple[Tokens, Memory]:
+        direction, length, recent = self._keys(x, state.recent, mask, starts)
+        y, memory = keys.swept(self, x, (direction, length), state.memory, mask, starts)
+        return y, Memory(memory, recent)
 
     @nn.nowrap
     def empty_state(
@@ -82,19 +73,10 @@ class YBSelectiveMixer(SelectiveMixer):
         return self.zeros(batch_shape, (self.num_heads, size, size), channels)
 
     @nn.compact
-    def _keys(self, x: Tokens, recent: Tokens, mask: Mask | None) -> tuple[Tokens, Tokens, Tokens]:
-        """The directions in each head's own order, the lengths in the tokens', and `recent`."""
-        require_positive(min_magnitude=self.min_magnitude, max_magnitude=self.max_magnitude)
-        if self.threshold < 0:
-            raise UsageError(f"threshold must not be negative, not {self.threshold}.")
-        heads, channels = self.num_heads, x.shape[-1]
-        key = self.project("key", x, channels, nn.initializers.lecun_normal())
-        key, recent = self.convolve(self.oriented(key, heads), recent, mask)
-
-        spread = np.geomspace(self.min_magnitude, self.max_magnitude, heads)
-        # Each half of the heads, and so each direction, gets short keys and long ones.
-        start = np.log(np.concatenate([spread[::2], spread[1::2]]) + self.threshold)
-        weights = self.weight("gate", nn.initializers.normal(0.2), (channels, heads), "no_decay")
-        log = self.bias("gate_bias", flat_dot(widen(x), _GATE * weights), initializers.fixed(start))
-        magnitude = nn.relu(jnp.exp(jnp.minimum(log, _LARGEST_LOG)) - self.threshold)
-        return nn.silu(key), masked(magnitude, mask), recent
+    def _keys(
+        self, x: Tokens, recent: Tokens, mask: Mask | None, starts: Mask | None
+    ) -> tuple[Tokens, Tokens, Tokens]:
+        """The keys' directions and lengths, and `recent`."""
+        direction, recent = keys.key_directions(self, x, self.num_heads, recent, mask, starts)
+        start = self.min_magnitude, self.max_magnitude
+        return direction, keys.key_lengths(self, x, self.num_heads, self.threshold, start), recent

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import checked_mask
+from yb_jax.layers.packing import require_packing
 from yb_jax.models.norms import apply_norm
 from yb_jax.ops.arrays import Mask, Tokens, align
 from yb_jax.ops.cpu import flat_dot
@@ -50,28 +51,58 @@ class Block(nn.Module):
     mlp_width: int = dataclasses.field(default=0, kw_only=True)
 
     def __call__(
-        self, x: Tokens, mask: Mask | None = None, seeds: jax.Array | None = None
+        self,
+        x: Tokens,
+        mask: Mask | None = None,
+        seeds: jax.Array | None = None,
+        *,
+        segment_ids: jax.Array | None = None,
     ) -> Tokens:
-        return self._run(x, mask, seeds, None)[0]
+        """With `segment_ids`, the mixer keeps packed documents apart."""
+
+        def whole(mixer: Any, h: Tokens) -> tuple[Tokens, None]:
+            documents = _documents(mixer, segment_ids)
+            return materialized(mixer(materialized(h), mask=mask, **documents)), None
+
+        return self._run(x, mask, seeds, whole)[0]
 
     @nn.nowrap
     def init_state(
-        self, batch_shape: tuple[int, ...], channels: int, max_length: int | None = None
+        self,
+        batch_shape: tuple[int, ...],
+        channels: int,
+        max_length: int | None = None,
+        **packed: bool,
     ) -> Any:
         """The mixer's state before the first token; the rest of a block needs none."""
-        return _streaming(unbound(self.mixer)).init_state(batch_shape, channels, max_length)
+        return _streaming(unbound(self.mixer)).init_state(
+            batch_shape, channels, max_length, **packed
+        )
 
     def stream(
-        self, x: Tokens, state: Any, mask: Mask | None = None, seeds: jax.Array | None = None
+        self,
+        x: Tokens,
+        state: Any,
+        mask: Mask | None = None,
+        seeds: jax.Array | None = None,
+        *,
+        segment_ids: jax.Array | None = None,
     ) -> tuple[Tokens, Any]:
         """Continues from `state` over a chunk of any length; returns its output and the state."""
-        return self._run(x, mask, seeds, lambda mixer, h: mixer.stream(h, state, mask))
 
-    def step(self, token: jax.Array, state: Any, mask: Any = None) -> tuple[jax.Array, Any]:
+        def advance(mixer: Any, h: Tokens) -> tuple[Tokens, Any]:
+            return _streaming(mixer).stream(h, state, mask, **_documents(mixer, segment_ids))
+
+        return self._run(x, mask, seeds, advance)
+
+    def step(
+        self, token: jax.Array, state: Any, mask: Any = None, *, segment_ids: Any = None
+    ) -> tuple[jax.Array, Any]:
         """`stream` for one token `(..., channels)`. Where `mask` is false, the state stays."""
 
         def advance(mixer: Any, h: Tokens) -> tuple[Tokens, Any]:
-            y, later = mixer.step(h[..., 0, :], state, mask)
+            documents = _documents(mixer, segment_ids)
+            y, later = _streaming(mixer).step(h[..., 0, :], state, mask, **documents)
             return y[..., None, :], later
 
         y, state = self._run(token[..., None, :], None, None, advance)
@@ -83,10 +114,10 @@ class Block(nn.Module):
         x: Tokens,
         mask: Mask | None,
         seeds: jax.Array | None,
-        advance: Callable[[Any, Tokens], tuple[Tokens, Any]] | None,
+        advance: Callable[[Any, Tokens], tuple[Tokens, Any]],
     ) -> tuple[Tokens, Any]:
         require_choice("gate", self.gate, GATES)
-        width, state = x.shape[-1], None
+        width = x.shape[-1]
         seeds = dropout_seeds(self, seeds, len(x)) if self.dropout else None
 
         def drop(h: Tokens, site: int) -> Tokens:
@@ -103,10 +134,7 @@ class Block(nn.Module):
 
         x = materialized(x)
         h, mixer = norm("mixer_norm", x, not self.post_norm), self.mixer(name="mixer")
-        if advance is None:
-            y = materialized(mixer(materialized(h), mask=mask))
-        else:
-            y, state = advance(_streaming(mixer), h)
+        y, state = advance(mixer, h)
         if self.gate == "gain":
             y *= align(self.param("gain", nn.initializers.ones, (width,)), x)
         elif self.gate == "silu":
@@ -146,10 +174,18 @@ class _Builder(nn.Module):
         return self.mixer(name="mixer").clone()
 
 
+def _documents(mixer: Any, segment_ids: Any) -> dict[str, Any]:
+    """The keyword for a mixer's call. A mixer that knows nothing of it never sees it."""
+    if segment_ids is None:
+        return {}
+    require_packing(mixer)
+    return {"segment_ids": segment_ids}
+
+
 def _streaming(mixer: Any) -> Any:
     if not hasattr(mixer, "stream"):
         raise UsageError(
-            f"{type(mixer).__name__} cannot stream. Subclass yb_jax.layers.Mixer, and implement"
-            " can_stream, empty_state and mix_chunk."
+            f"{type(mixer).__name__} cannot stream. Subclass yb_jax.layers.StreamingMixer, and"
+            " implement empty_state and mix_chunk."
         )
     return mixer

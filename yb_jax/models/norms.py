@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from yb_jax.errors import require_choice
 from yb_jax.layers.base import masked
 from yb_jax.ops.arrays import Mask, Tokens, align, widen
-from yb_jax.ops.cpu import per_token
+from yb_jax.ops.cpu import without_lone_batch
 from yb_jax.ops.pointwise import EPSILON, affine, normalize
 
 NORMS = ("layer", "batch")
@@ -22,7 +22,7 @@ class Norm(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         scale = self.param("scale", nn.initializers.ones, x.shape[-1:], jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, x.shape[-1:], jnp.float32)
-        return per_token(lambda h: affine(normalize(h), scale, bias).astype(x.dtype), x)
+        return without_lone_batch(lambda h: affine(normalize(h), scale, bias).astype(x.dtype), x)
 
 
 class BatchNorm(nn.Module):

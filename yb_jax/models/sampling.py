@@ -55,7 +55,8 @@ def sample(
     keys = jax.vmap(jax.random.key)(np.broadcast_to(seeds, len(prompts)).astype(np.int32))
 
     def continued() -> Iterator[np.ndarray]:
-        weights, state = jax.device_put(variables), empty
+        # The state is updated in place, so no two of its arrays may be one.
+        weights, state = jax.device_put(variables), jax.tree.map(jnp.copy, empty)
         logits = jnp.zeros((len(prompts), model.num_classes), jnp.float32)
         for start in range(0, mask.shape[1], _CHUNK):
             chunk = tokens[:, start : start + _CHUNK], mask[:, start : start + _CHUNK]
@@ -69,7 +70,7 @@ def sample(
     return continued()
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, donate_argnames="state")
 def _read(
     model: TokenModel, variables: Any, logits: jax.Array, state: State, tokens: Any, mask: Any
 ) -> tuple[jax.Array, State]:
@@ -79,7 +80,7 @@ def _read(
     return jnp.where(mask[:, :1], last, logits), found[1]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnames="state")
 def _write(
     model: TokenModel,
     top_k: int,

@@ -65,11 +65,23 @@ class Scaffold(nn.Module):
         remat: bool = _keyword(False)
 
     @nn.nowrap
-    def _encode(self, inputs: jax.Array, mask: Mask | None, seeds: jax.Array | None) -> Tokens:
+    def _encode(
+        self, inputs: jax.Array, mask: Mask | None, seeds: jax.Array | None, segment_ids: Any = None
+    ) -> Tokens:
+        if segment_ids is not None and self.position_scale:
+            raise UsageError(
+                "Learned positions count from the start of a row, not of a document. To pack"
+                " documents, use position_scale=0."
+            )
         x = self._embed(inputs, mask)
         for index in range(self.depth):
             block = self._block(index, nn.remat(Block) if self.remat else Block)
-            x = block(x, mask, None if seeds is None else fold_seeds(seeds, index))
+            x = block(
+                x,
+                mask,
+                None if seeds is None else fold_seeds(seeds, index),
+                segment_ids=segment_ids,
+            )
         return self._final_norm(x, mask)
 
     @nn.nowrap

@@ -35,29 +35,45 @@ class TokenModel(Scaffold):
     remat: bool = False
 
     def __call__(
-        self, inputs: jax.Array, mask: Mask | None = None, seeds: jax.Array | None = None
+        self,
+        inputs: jax.Array,
+        mask: Mask | None = None,
+        seeds: jax.Array | None = None,
+        *,
+        segment_ids: jax.Array | None = None,
     ) -> jax.Array:
-        """Returns logits `(batch, length, classes)`. Dropout is switched on as in `Block`."""
-        return self._logits(lambda: (self._encode(inputs, mask, seeds), ()))[0]
+        """Returns logits `(batch, length, classes)`. The other arguments are those of `Block`."""
+        return self._logits(lambda: (self._encode(inputs, mask, seeds, segment_ids), ()))[0]
 
     @nn.nowrap
-    def init_state(self, batch_shape: tuple[int, ...], max_length: int | None = None) -> State:
-        """The state before the first token. Only attention needs `max_length`."""
+    def init_state(
+        self, batch_shape: tuple[int, ...], max_length: int | None = None, **packed: bool
+    ) -> State:
+        """The state before the first token. See `Mixer.init_state`."""
         self._require_no_positions()
         blocks = (self._block(index, parent=None) for index in range(self.depth))
-        return tuple(block.init_state(batch_shape, self.width, max_length) for block in blocks)
+        return tuple(
+            block.init_state(batch_shape, self.width, max_length, **packed) for block in blocks
+        )
 
     def stream(
-        self, inputs: jax.Array, state: State, mask: Mask | None = None
+        self, inputs: jax.Array, state: State, mask: Mask | None = None, *, segment_ids: Any = None
     ) -> tuple[jax.Array, State]:
         """Continues from `state` over a chunk of any length; returns its logits and the state."""
-        return self._continue(inputs, state, mask, lambda block, x, s: block.stream(x, s, mask))
+        return self._continue(
+            inputs,
+            state,
+            mask,
+            lambda block, x, s: block.stream(x, s, mask, segment_ids=segment_ids),
+        )
 
-    def step(self, token: jax.Array, state: State, mask: Any = None) -> tuple[jax.Array, State]:
+    def step(
+        self, token: jax.Array, state: State, mask: Any = None, *, segment_ids: Any = None
+    ) -> tuple[jax.Array, State]:
         """`stream` for one token an example. Where `mask` is false, the state stays."""
 
         def advance(block: Block, x: Tokens, before: Any) -> tuple[Tokens, Any]:
-            y, after = block.step(x[..., 0, :], before, mask)
+            y, after = block.step(x[..., 0, :], before, mask, segment_ids=segment_ids)
             return y[..., None, :], after
 
         inputs = token[..., None] if self.vocab_size else token[..., None, :]

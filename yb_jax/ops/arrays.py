@@ -4,10 +4,12 @@ Axis letters in einsums: `l`, `m` length; `c`, `d` channels; `h` heads; `n` mode
 `k` frequencies; `...` any batch axes.
 """
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
+
+from yb_jax.ops.precision import EXACT, exact
 
 Tokens = Annotated[jax.Array, "... length channels"]
 Mask = Annotated[jax.Array, "... length"]
@@ -15,9 +17,6 @@ Matrix = Annotated[jax.Array, "rows columns"]
 PerFrequency = Annotated[jax.Array, "frequencies channels"]
 PerMode = Annotated[jax.Array, "channels modes"]
 Scalar = float | jax.Array
-
-# A TPU's default matmul is wrong in the third digit, which no orthogonal map survives.
-EXACT = jax.lax.Precision.HIGHEST
 
 
 def widen(x: jax.Array) -> jax.Array:
@@ -45,11 +44,12 @@ def real_count(x: Tokens, mask: Mask | None) -> jax.Array:
     return jnp.full_like(x[..., 0, 0], x.shape[-2], int) if mask is None else mask.sum(-1)
 
 
-def matmul(*factors: jax.Array) -> jax.Array:
-    """The product of matrices, at full precision on every platform."""
+def matmul(*factors: jax.Array, precision: Any = EXACT) -> jax.Array:
+    """The product of matrices, by default at full precision on every platform."""
+    precision = exact() if precision is EXACT else precision
     product = factors[0]
     for factor in factors[1:]:
-        product = jnp.matmul(product, factor, precision=EXACT)
+        product = jnp.matmul(product, factor, precision=precision)
     return product
 
 

@@ -1,4 +1,4 @@
-"""Convolutions along the length: long ones by transform, and short causal ones."""
+"""Convolutions as long as the sequence, by transform."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.ops import dft
-from yb_jax.ops.arrays import Tokens, align, take_tokens, widen
+from yb_jax.ops.arrays import Tokens, widen
 from yb_jax.ops.cpu import in_pieces
 
 
@@ -64,20 +64,3 @@ def long_convolution(
 ) -> Tokens:
     """Convolves `x` with kernels of its own length; see `make_filter`."""
     return make_filter(past, future, backend)(x)
-
-
-def short_convolution(
-    x: Tokens, taps: jax.Array, recent: Tokens, count: jax.Array
-) -> tuple[Tokens, Tokens]:
-    """`y[t] = sum_l taps[l] x[t - l]` for a few taps, continuing from the `recent` inputs.
-
-    Also returns the recent inputs after each example's first `count` tokens.
-    """
-    reach, length = len(taps) - 1, x.shape[-2]
-    joined = jnp.concatenate([recent, widen(x)], axis=-2)
-    terms = [
-        align(tap, x) * joined[..., reach - lag :, :][..., :length, :]
-        for lag, tap in enumerate(taps)
-    ]
-    kept = count[..., None] + align(jnp.arange(reach), count[..., None])
-    return sum(terms[1:], terms[0]), take_tokens(joined, kept)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from yb_jax.ops.arrays import EXACT, matmul
+from yb_jax.ops.arrays import matmul
 from yb_jax.ops.platform import Target, target
+from yb_jax.ops.precision import exact
 
 _PIECE_VALUES = 2**16  # A transform's stages on this many values stay in a core's cache.
 _SMALL_BATCH = 16
@@ -47,7 +48,7 @@ def times_constants(matrices: np.ndarray, blocks: jax.Array) -> jax.Array:
     """
     matrices = matrices.astype(blocks.dtype)
     if target() != _ONE_CPU:
-        return jnp.einsum("goi,gi...->go...", matrices, blocks, precision=EXACT)
+        return jnp.einsum("goi,gi...->go...", matrices, blocks, precision=exact())
     if len(matrices) == 1:  # With a group axis of one, the gradient misses that kernel too.
         return _times_matrices(matrices[0], blocks[0])[None]
     return _times_matrices(matrices, blocks)
@@ -56,21 +57,21 @@ def times_constants(matrices: np.ndarray, blocks: jax.Array) -> jax.Array:
 def _times_matrices(matrices: np.ndarray, blocks: jax.Array) -> jax.Array:
     def tangent(dblocks: jax.Array, *_: Any) -> jax.Array:
         transposed = np.ascontiguousarray(matrices.swapaxes(-1, -2))
-        return jnp.einsum("...io,...ic->...oc", transposed, dblocks, precision=EXACT)
+        return jnp.einsum("...io,...ic->...oc", transposed, dblocks, precision=exact())
 
     product = jax.custom_jvp(lambda h: matmul(jnp.asarray(matrices), h))
     product.defjvps(tangent)
     return product(blocks)
 
 
-def per_token(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
-    """`function(x)`, for a function that keeps the shape and treats every example alike.
+def without_lone_batch(function: Callable[..., jax.Array], x: jax.Array, *more: Any) -> jax.Array:
+    """`function(x, *more)`, for a function that treats every example alike.
 
     XLA's CPU sums are several times slower under a leading axis of size one, so it is dropped.
     """
     if x.ndim > 2 and len(x) == 1 and target().platform == "cpu":
-        return function(x[0])[None]
-    return function(x)
+        return function(*jax.tree.map(lambda a: a[0], (x, *more)))[None]
+    return function(x, *more)
 
 
 def over_batch(values: jax.Array, like: jax.Array, axis: int = 0) -> jax.Array:

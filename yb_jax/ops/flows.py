@@ -14,9 +14,10 @@ import numpy as np
 
 from yb_jax.errors import UsageError
 from yb_jax.ops import dft
-from yb_jax.ops.arrays import EXACT, Matrix, PerFrequency, Scalar, Tokens, widen
+from yb_jax.ops.arrays import Matrix, PerFrequency, Scalar, Tokens, widen
 from yb_jax.ops.convolution import Filter, make_filter
 from yb_jax.ops.exponential import expm, require_square
+from yb_jax.ops.precision import exact
 
 
 class Generator(Protocol):
@@ -227,7 +228,7 @@ def _rotate_jvp(turn: _Turn, primals: Any, tangents: Any) -> tuple[dft.Spectrum,
 
 
 def _left_multiply(matrix: Matrix, x: Tokens) -> Tokens:
-    return jnp.einsum("lm,...mc->...lc", matrix, x, precision=EXACT)
+    return jnp.einsum("lm,...mc->...lc", matrix, x, precision=exact())
 
 
 def _require_length(length: int, x: Tokens) -> None:

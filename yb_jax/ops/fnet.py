@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.ops import dft
-from yb_jax.ops.arrays import EXACT, Tokens, widen
+from yb_jax.ops.arrays import Tokens, widen
 from yb_jax.ops.cpu import in_pieces
+from yb_jax.ops.precision import exact
 
 
 def fourier_mix(x: Tokens, normalize: bool = True, backend: str = "auto") -> Tokens:
@@ -26,7 +27,7 @@ def _mixed(x: Tokens, normalize: bool, backend: str) -> Tokens:
     wave = np.fft.fft(np.eye(channels)) * ((length * channels) ** -0.5 if normalize else 1)
     axes = "k...c" if transform.radices else "...ck"
     even, odd = (
-        jnp.einsum(f"{axes},cd->...kd", part, basis.astype(h.dtype), precision=EXACT)
+        jnp.einsum(f"{axes},cd->...kd", part, basis.astype(h.dtype), precision=exact())
         for part, basis in zip(spectrum, (wave.real, wave.imag), strict=True)
     )
     # Frequency `k` gets `even - odd`, and its mirror image `length - k` gets `even + odd`.

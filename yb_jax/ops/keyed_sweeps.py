@@ -1,17 +1,22 @@
 """The keyed sweep: lossless mixing in which each token's key sets the gate that it passes."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from yb_jax.errors import UsageError
-from yb_jax.ops.memory import Writes, token_by_token, write_and_read
+from yb_jax.errors import UsageError, require_choice
+from yb_jax.ops import native
+from yb_jax.ops.memory import Writes, write_and_read
+from yb_jax.ops.pointwise import unit_length
+from yb_jax.ops.precision import exact
 
 Swept = tuple[jax.Array, jax.Array]
 
 
-def keyed_sweep(key: jax.Array, value: jax.Array, state: jax.Array | None = None) -> Swept:
+def keyed_sweep(
+    key: jax.Array, value: jax.Array, state: jax.Array | None = None, *, backend: str = "jax"
+) -> Swept:
     """Rotates each value with the state's component along its key, where `|k| = tan(angle / 2)`.
 
         u = (v - S^T k) / (1 + |k|^2)        S = S + 2 k u^T        y = 2 u - v
@@ -27,41 +32,12 @@ def keyed_sweep(key: jax.Array, value: jax.Array, state: jax.Array | None = None
         key: `(..., length, key_size)`, of any magnitude.
         value: `(..., length, value_size)`.
         state: `(..., key_size, value_size)`; zero by default.
+        backend: `jax`, or `native` for the CPU kernel, which has only first derivatives in reverse.
 
     Returns:
         The outputs, like `value`, and the final state, in at least float32.
     """
-    return _swept(write_and_read, key, value, state)
-
-
-def keyed_sweep_reference(
-    key: jax.Array, value: jax.Array, state: jax.Array | None = None
-) -> Swept:
-    """`keyed_sweep`, token by token."""
-    return _swept(token_by_token, key, value, state)
-
-
-def sweep_by_angle(
-    sine: jax.Array,
-    cosine: jax.Array,
-    value: jax.Array,
-    state: jax.Array,
-    run: Callable[[Writes, jax.Array], Swept] = write_and_read,
-) -> Swept:
-    """The sweep from the half angle: `sine = k cosine` and `cosine = (1 + |k|^2)^-1/2`.
-
-    In these terms nothing grows with the key, and the sweep is a delta rule at the rate 2.
-    """
-    written, state = run(Writes(sine, cosine * value, rate=jnp.full_like(cosine, 2)), state)
-    return cosine * written - value, state
-
-
-def _swept(
-    run: Callable[[Writes, jax.Array], Swept],
-    key: jax.Array,
-    value: jax.Array,
-    state: jax.Array | None,
-) -> Swept:
+    require_choice("backend", backend, ("jax", "native", "reference"))
     if value.ndim < 2 or key.shape[:-1] != value.shape[:-1] or not key.size * value.size:
         raise UsageError(
             "keyed_sweep takes a key (..., length, key_size) and a value (..., length, value_size),"
@@ -77,7 +53,32 @@ def _swept(
     shrink = 1 / jax.lax.stop_gradient(jnp.clip(jnp.abs(k).max(-1, keepdims=True), 1, 1e30))
     k *= shrink
     scale = jax.lax.rsqrt(shrink**2 + jnp.square(k).sum(-1, keepdims=True))
-    y, state = sweep_by_angle(
-        k * scale, shrink * scale, v, empty + (0 if state is None else state), run
-    )
+    sine, cosine, v = (a[..., None, :] for a in (k * scale, shrink * scale, v))  # One head.
+    before = (empty + (0 if state is None else state))[..., None, :, :]
+    y, state = sweep_by_angle(sine, cosine, v, before, backend=backend)
+    y, state = y[..., 0, :], state[..., 0, :, :]
     return y.astype(value.dtype) if jnp.issubdtype(value.dtype, jnp.floating) else y, state
+
+
+def half_angles(direction: jax.Array, length: jax.Array, backend: str = "jax") -> Swept:
+    """The `sine` and `cosine` of `sweep_by_angle`, for keys of these directions and lengths."""
+    if backend == "native" and native.serves(direction, length):
+        rows = [a.reshape(-1, a.shape[-1]) for a in (direction, length)]
+        sine, cosine = native.call("angles", rows, (0, 1))
+        return sine.reshape(direction.shape), cosine.reshape(length.shape)
+    key = unit_length(direction) * length
+    # From the key itself, so that energy is conserved where a direction is too short to norm.
+    cosine = jax.lax.rsqrt(1 + jnp.square(key).sum(-1, keepdims=True))
+    return key * cosine, cosine
+
+
+def sweep_by_angle(
+    sine: jax.Array, cosine: jax.Array, value: jax.Array, state: jax.Array, **how: Any
+) -> Swept:
+    """The sweep from the half angle: `sine = k cosine` and `cosine = (1 + |k|^2)^-1/2`.
+
+    In these terms nothing grows with the key, and the sweep is a delta rule at the rate 2. The
+    shapes and `how` are those of `write_and_read`.
+    """
+    writes = Writes(sine, value, rate=jnp.full_like(cosine, 2), scale=cosine)
+    return write_and_read(writes, state, precision=exact(), **how)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.ops.arrays import (
-    EXACT,
     PerMode,
     Tokens,
     accumulated_angle,
@@ -17,6 +16,7 @@ from yb_jax.ops.arrays import (
     widen,
 )
 from yb_jax.ops.convolution import long_convolution
+from yb_jax.ops.precision import exact
 
 
 def power(log_pole: jax.Array, count: jax.Array) -> jax.Array:
@@ -46,7 +46,7 @@ def mode_kernel(weights: jax.Array, log_pole: PerMode, length: int) -> jax.Array
         "...cni,cnj->...ijc",
         jnp.concatenate([coarse.real, -coarse.imag], axis=-2),
         jnp.concatenate([fine.real, fine.imag], axis=-2),
-        precision=EXACT,
+        precision=exact(),
     )
     return kernel.reshape(*weights.shape[:-2], -1, len(log_pole))[..., :length, :]
 
@@ -54,7 +54,7 @@ def mode_kernel(weights: jax.Array, log_pole: PerMode, length: int) -> jax.Array
 def mode_kernel_reference(weights: jax.Array, log_pole: PerMode, length: int) -> jax.Array:
     """`mode_kernel`, written plainly."""
     waves = jnp.exp(log_pole[..., None] * jnp.arange(length)[None, None])
-    return jnp.einsum("...cn,cnl->...lc", weights, waves, precision=EXACT).real
+    return jnp.einsum("...cn,cnl->...lc", weights, waves, precision=exact()).real
 
 
 class Discretised(NamedTuple):
@@ -103,7 +103,7 @@ def _mode_sums(x: Tokens, log_pole: PerMode) -> jax.Array:
     x = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -length % block), (0, 0)])
     blocks, fine = x.reshape(*batch, -1, block, channels), powers(log_pole, jnp.arange(block))
     real, imag = (
-        jnp.einsum("...ijc,cnj->...cni", blocks, part, precision=EXACT)
+        jnp.einsum("...ijc,cnj->...cni", blocks, part, precision=exact())
         for part in (fine.real, fine.imag)
     )
     coarse = powers(log_pole, jnp.arange(0, length, block))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from yb_jax.ops import native
 from yb_jax.ops.arrays import align, widen
 
 EPSILON = 1e-5
@@ -41,14 +42,20 @@ def affine(x: jax.Array, scale: jax.Array, bias: jax.Array) -> jax.Array:
     return x * align(scale, x) + align(bias, x)
 
 
-def unit_length(x: jax.Array) -> jax.Array:
+def unit_length(x: jax.Array, backend: str = "jax") -> jax.Array:
     """`x` scaled to length 1 along the last axis; near zero it shrinks smoothly instead."""
-    return x * jax.lax.rsqrt(jnp.square(x).sum(-1, keepdims=True) + 1e-12)
+    size = x.shape[-1]
+    return rms_normalize(x, jnp.full(size, size**-0.5, x.dtype), backend, 1e-12 / size)
 
 
-def rms_normalize(x: jax.Array, scale: jax.Array) -> jax.Array:
+def rms_normalize(
+    x: jax.Array, scale: jax.Array, backend: str = "jax", epsilon: float = EPSILON
+) -> jax.Array:
     """Unit mean square over the last axis, times a scale for each channel."""
-    return x * jax.lax.rsqrt(jnp.square(x).mean(-1, keepdims=True) + EPSILON) * align(scale, x)
+    if backend == "native" and native.serves(x, scale):
+        rows = x.reshape(-1, x.shape[-1])
+        return native.call("norm", (rows, scale, jnp.float32(epsilon)), (0,))[0].reshape(x.shape)
+    return x * jax.lax.rsqrt(jnp.square(x).mean(-1, keepdims=True) + epsilon) * align(scale, x)
 
 
 def dropout(x: jax.Array, seeds: jax.Array, rate: float, tied: bool = False) -> jax.Array:

@@ -4,17 +4,27 @@ Queries, keys and values are `(..., heads, length, head_size)`.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from yb_jax.errors import UsageError
 from yb_jax.ops.arrays import Mask, accumulated_angle, align, by_example, widen
 from yb_jax.ops.platform import target
 
 _QUERY_BLOCK = 128
+_CAUSAL_BANDS = 8  # More would skip little more, and each is compiled on its own.
 _MASKED = -1e30  # Finite, so that a row with no visible key gives no NaN.
+
+
+class Window(NamedTuple):
+    """The first and the last key that each query may see, shaped like a column of the queries."""
+
+    first: jax.Array | None = None
+    last: jax.Array | None = None
 
 
 def rotary(x: jax.Array, start: int | jax.Array = 0) -> jax.Array:
@@ -36,8 +46,8 @@ def attention_reference(
     start: int | jax.Array = 0,
 ) -> jax.Array:
     """`attention`, with all the scores at once."""
-    positions = _positions(start, query) if causal else None
-    scores = _scores(query * query.shape[-1] ** -0.5, key, mask, positions)
+    window = Window(last=_positions(start, query) if causal else None)
+    scores = _scores(query * query.shape[-1] ** -0.5, key, mask, window)
     return _weigh(jax.nn.softmax(scores), value).astype(query.dtype)
 
 
@@ -57,19 +67,61 @@ def attention(
         causal: whether query `i` sees only keys up to `start + i`.
         start: the position of the first query among the keys: one number, or one an example.
     """
-    if mask is None and query.shape == key.shape and _has_fused_kernel(query):
-        return fused_attention(query, key, value, causal, implementation="cudnn")
-    positions = _positions(start, query) if causal else None
-    out, _ = _blockwise(query * query.shape[-1] ** -0.5, key, value, mask, positions)
-    return out.astype(query.dtype)
+    shapes = [jnp.shape(a) for a in (query, key, value)]
+    if (
+        min(map(len, shapes)) < 3
+        or 0 in shapes[0][-2:] + shapes[1][-2:]
+        or (shapes[0][-1] != shapes[1][-1] or shapes[1][-2] != shapes[2][-2])
+    ):
+        raise UsageError(
+            "attention takes arrays (..., heads, length, head_size), with a value for each key and"
+            f" no empty axis, not {', '.join(map(str, shapes))}."
+        )
+    return attend(query, key, value, mask, causal, start)
 
 
-def fused_attention(
-    query: jax.Array, key: jax.Array, value: jax.Array, causal: bool, implementation: Any
+def attend(
+    query: jax.Array,
+    key: jax.Array,
+    value: jax.Array,
+    mask: Mask | None,
+    causal: bool,
+    start: int | jax.Array = 0,
+    documents: Window | None = None,
+    right_padded: bool = False,
 ) -> jax.Array:
-    """Unmasked self-attention through `jax.nn.dot_product_attention`."""
+    """`attention` within `documents`. A mask that is `right_padded` is false only at the end."""
+    aligned = isinstance(start, int) and start == 0 and query.shape == key.shape == value.shape
+    if (
+        aligned
+        and documents is None
+        and (mask is None or right_padded)
+        and _has_fused_kernel(query)
+    ):
+        return _fused(query, key, value, mask, causal)
+    window = documents or Window()
+    window = window._replace(last=_positions(start, query)) if causal else window
+    precision, length = jax.config.values["jax_default_matmul_precision"], query.shape[-2]
+    # A causal band of queries never meets the keys beyond its end.
+    count = min(_CAUSAL_BANDS, -(-length // _QUERY_BLOCK)) if causal and aligned else 1
+    bands, edges = [], [length * n // count for n in range(count + 1)]
+    for low, high in itertools.pairwise(edges):
+        seen = slice(high if count > 1 else None)
+        rows, within = jax.tree.map(lambda a, i=slice(low, high): a[..., i, :], (query, window))
+        visible = key[..., seen, :], value[..., seen, :], None if mask is None else mask[..., seen]
+        bands.append(_blockwise(precision, rows * query.shape[-1] ** -0.5, *visible, within)[0])
+    return jnp.concatenate(bands, axis=-2).astype(query.dtype)
+
+
+def _fused(
+    query: jax.Array, key: jax.Array, value: jax.Array, mask: Mask | None, causal: bool
+) -> jax.Array:
+    """cuDNN's kernel. It takes padding on the right as lengths, which must not be zero."""
     q, k, v = (x.reshape(-1, *x.shape[-3:]).swapaxes(1, 2) for x in (query, key, value))
-    out = jax.nn.dot_product_attention(q, k, v, is_causal=causal, implementation=implementation)
+    lengths = None if mask is None else jnp.maximum(mask.sum(-1, jnp.int32), 1).reshape(-1)
+    out = jax.nn.dot_product_attention(
+        q, k, v, is_causal=causal, key_value_seq_lengths=lengths, implementation="cudnn"
+    )
     return out.swapaxes(1, 2).reshape(query.shape)
 
 
@@ -94,23 +146,24 @@ def _weigh(weights: jax.Array, value: jax.Array) -> jax.Array:
     return jnp.matmul(weights.astype(value.dtype), value, preferred_element_type=weights.dtype)
 
 
-def _scores(
-    query: jax.Array, key: jax.Array, mask: Mask | None, positions: jax.Array | None
-) -> jax.Array:
+def _scores(query: jax.Array, key: jax.Array, mask: Mask | None, window: Window) -> jax.Array:
     scores = _products(query, key)
     if mask is not None:
         scores = jnp.where(mask[..., None, None, :], scores, _MASKED)
-    if positions is not None:
-        scores = jnp.where(align(jnp.arange(key.shape[-2]), scores) <= positions, scores, _MASKED)
+    places = align(jnp.arange(key.shape[-2]), scores)
+    if window.first is not None:
+        scores = jnp.where(places >= window.first, scores, _MASKED)
+    if window.last is not None:
+        scores = jnp.where(places <= window.last, scores, _MASKED)
     return scores
 
 
-def _map_blocks(function: Callable[..., Any], positions: jax.Array | None, *rows: jax.Array) -> Any:
-    """Applies `function(positions, *rows)` to blocks of axis -2, and joins its results."""
+def _map_blocks(function: Callable[..., Any], window: Window, *rows: jax.Array) -> Any:
+    """Applies `function(window, *rows)` to blocks of axis -2, and joins its results."""
     length = rows[0].shape[-2]
     blocks = -(-length // _QUERY_BLOCK)
     if blocks == 1:
-        return function(positions, *rows)
+        return function(window, *rows)
     size = -(-length // blocks)
 
     def split(x: jax.Array) -> jax.Array:
@@ -121,48 +174,50 @@ def _map_blocks(function: Callable[..., Any], positions: jax.Array | None, *rows
         x = jnp.moveaxis(x, 0, -3)
         return x.reshape(*x.shape[:-3], blocks * size, x.shape[-1])[..., :length, :]
 
-    in_blocks = None if positions is None else split(positions)
-    results = jax.lax.map(lambda block: function(*block), (in_blocks, *map(split, rows)))
+    results = jax.lax.map(lambda block: function(*block), jax.tree.map(split, (window, *rows)))
     return jax.tree.map(join, results)
 
 
-@jax.custom_jvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _blockwise(
+    precision: str | None,
     query: jax.Array,
     key: jax.Array,
     value: jax.Array,
     mask: Mask | None,
-    positions: jax.Array | None,
+    window: Window,
 ) -> tuple[jax.Array, jax.Array]:
     """The output, and the log of each row's normaliser."""
 
-    def block(positions: jax.Array | None, query: jax.Array) -> tuple[jax.Array, jax.Array]:
-        scores = _scores(query, key, mask, positions)
+    def block(window: Window, query: jax.Array) -> tuple[jax.Array, jax.Array]:
+        scores = _scores(query, key, mask, window)
         peak = scores.max(-1, keepdims=True)
         weights = jnp.exp(scores - peak)
         total = weights.sum(-1, keepdims=True)
         return _weigh(weights, value) / total, peak + jnp.log(total)
 
-    return _map_blocks(block, positions, query)
+    with jax.default_matmul_precision(precision):  # A derivative may be traced much later.
+        return _map_blocks(block, window, query)
 
 
 @_blockwise.defjvp
-def _blockwise_jvp(primals: Any, tangents: Any) -> Any:
+def _blockwise_jvp(precision: str | None, primals: Any, tangents: Any) -> Any:
     """Rebuilds each block's weights from the normaliser; transposed, this is FlashAttention's."""
-    query, key, value, mask, positions = primals
+    query, key, value, mask, window = primals
     # With these two transposed, the backward pass never has to transpose a block of scores.
     dquery, dkey, dvalue = tangents[0], tangents[1].mT, tangents[2].mT
-    out, log_total = _blockwise(*primals)
+    out, log_total = _blockwise(precision, *primals)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(
-        positions: jax.Array | None, query: jax.Array, dquery: jax.Array, log_total: jax.Array
+        window: Window, query: jax.Array, dquery: jax.Array, log_total: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        weights = jnp.exp(_scores(query, key, mask, positions) - log_total)
+        weights = jnp.exp(_scores(query, key, mask, window) - log_total)
         by_key = jnp.matmul(query, dkey, preferred_element_type=weights.dtype)
         change = weights * (_products(dquery, key) + by_key)
         by_value = _products(weights.astype(dvalue.dtype), dvalue)
         return _weigh(change, value) + by_value, change.sum(-1, keepdims=True)
 
-    moved, dlog_total = _map_blocks(block, positions, query, dquery, log_total)
+    with jax.default_matmul_precision(precision):
+        moved, dlog_total = _map_blocks(block, window, query, dquery, log_total)
     return (out, log_total), (moved - dlog_total * out, dlog_total)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from yb_jax.ops.arrays import EXACT, Mask, Matrix, Tokens, align, by_example, take_tokens, widen
+from yb_jax.ops.arrays import Mask, Matrix, Tokens, align, by_example, take_tokens, widen
+from yb_jax.ops.precision import exact
 
 CHUNK = 32
 
@@ -117,4 +118,4 @@ def _gate(a: jax.Array, b: jax.Array, angle: jax.Array) -> tuple[jax.Array, jax.
 
 
 def _times(rows: jax.Array, matrices: jax.Array) -> jax.Array:
-    return jnp.einsum("c...i,cio->c...o", rows, matrices, precision=EXACT)
+    return jnp.einsum("c...i,cio->c...o", rows, matrices, precision=exact())

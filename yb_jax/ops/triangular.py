@@ -4,6 +4,7 @@ Batched LAPACK, as in `solve_triangular`, can deadlock XLA's CPU thread pool on 
 and leaves a TPU's matrix unit idle.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -11,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.ops.arrays import align, matmul
+from yb_jax.ops.precision import EXACT
 
 
-@jax.custom_jvp
-def unit_lower_inverse(strictly_lower: jax.Array) -> jax.Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def unit_lower_inverse(strictly_lower: jax.Array, precision: Any = EXACT) -> jax.Array:
     """`(I + strictly_lower)^-1`, by joining inverted blocks of size 1, 2, 4, ... in pairs."""
     size = strictly_lower.shape[-1]
     row, column = np.indices((size, size))
@@ -25,24 +27,28 @@ def unit_lower_inverse(strictly_lower: jax.Array) -> jax.Array:
 
     inverse = align(jnp.eye(size, dtype=strictly_lower.dtype), strictly_lower) - joints(1)
     for level in range(1, (size - 1).bit_length()):
-        inverse -= matmul(inverse, joints(2**level), inverse)
+        inverse -= matmul(inverse, joints(2**level), inverse, precision=precision)
     return inverse
 
 
 @unit_lower_inverse.defjvp
-def _inverse_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    inverse = unit_lower_inverse(*primals)
-    return inverse, -matmul(inverse, *tangents, inverse)
+def _inverse_jvp(precision: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    inverse = unit_lower_inverse(primals[0], precision)
+    return inverse, -matmul(inverse, *tangents, inverse, precision=precision)
 
 
-@jax.custom_jvp
-def solve_unit_lower(strictly_lower: jax.Array, inverse: jax.Array, right: jax.Array) -> jax.Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def solve_unit_lower(
+    strictly_lower: jax.Array, inverse: jax.Array, right: jax.Array, precision: Any = EXACT
+) -> jax.Array:
     """`inverse @ right`, where `inverse` is `unit_lower_inverse(strictly_lower)`."""
-    return matmul(inverse, right)
+    return matmul(inverse, right, precision=precision)
 
 
 @solve_unit_lower.defjvp
-def _solve_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _solve_jvp(precision: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """Differentiating the equation takes two matmuls fewer than differentiating the inverse."""
-    solution = solve_unit_lower(*primals)
-    return solution, matmul(primals[1], tangents[2] - matmul(tangents[0], solution))
+    strictly_lower, inverse, right = primals
+    solution = solve_unit_lower(strictly_lower, inverse, right, precision)
+    moved = tangents[2] - matmul(tangents[0], solution, precision=precision)
+    return solution, matmul(inverse, moved, precision=precision)

@@ -74,7 +74,7 @@ def _fairness(table: Table) -> Iterator[str]:
             f" {1 - min(sizes) / max(sizes):.1%} of the largest."
         )
     if any(row.state_size for row in table.rows if row.mixer != NO_MIXING):
-        yield "The state is the numbers that the whole model carries for one sequence of this length."
+        yield "The state counts the numbers that a model carries for one sequence of this length."
     for row in table.rows:
         if row.is_ours and (given := spelled(row.untuned_options)):
             yield f"Outside the trials, {table.label(row)} was given {given}, which may favour it."

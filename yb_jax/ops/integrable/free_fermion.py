@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
-from yb_jax.ops.arrays import EXACT, Matrix, Scalar, matmul
+from yb_jax.ops.arrays import Matrix, Scalar, matmul
 from yb_jax.ops.exponential import require_square
 from yb_jax.ops.integrable.algebra import identity_like, residual
 from yb_jax.ops.integrable.yang_baxter import braid_difference
 from yb_jax.ops.parameterizations import antisymmetric
+from yb_jax.ops.precision import exact
 
 _MAX_MODES = 26
 
@@ -21,8 +22,8 @@ def free_fermion_gate(first: Matrix, second: Matrix, angle: Scalar) -> Matrix:
 @jax.jit
 def single_particle_action(gate: Matrix, gammas: jax.Array) -> Matrix:
     """`O` in `U gamma_j U^dagger = sum_i O[i, j] gamma_i`. Orthogonal if the gate is free."""
-    moved = jnp.einsum("ab,jbc,dc->jad", gate, gammas, gate.conj(), precision=EXACT)
-    return jnp.einsum("iab,jba->ij", gammas, moved, precision=EXACT).real / len(gate)
+    moved = jnp.einsum("ab,jbc,dc->jad", gate, gammas, gate.conj(), precision=exact())
+    return jnp.einsum("iab,jba->ij", gammas, moved, precision=exact()).real / len(gate)
 
 
 def rotation(angle: Scalar, first: int = 0, size: int = 2) -> Matrix:

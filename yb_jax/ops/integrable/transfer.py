@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import UsageError, require_positive
-from yb_jax.ops.arrays import EXACT, Matrix, Scalar
+from yb_jax.ops.arrays import Matrix, Scalar
 from yb_jax.ops.integrable.algebra import commutator, require_fits
 from yb_jax.ops.integrable.yang_baxter import half_dimension, r_matrix
+from yb_jax.ops.precision import exact
 
 
 @functools.partial(jax.jit, static_argnames="sites")
@@ -26,7 +27,7 @@ def monodromy(m: Matrix, rapidity: Scalar, sites: int) -> jax.Array:
     total = gate
     for _ in range(sites - 1):
         size = total.shape[1] * d
-        total = jnp.einsum("aibj,bkcl->akiclj", gate, total, precision=EXACT).reshape(
+        total = jnp.einsum("aibj,bkcl->akiclj", gate, total, precision=exact()).reshape(
             d, size, d, size
         )
     return total

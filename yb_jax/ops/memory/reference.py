@@ -1,28 +1,35 @@
 """The definition of the matrix memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 
 class Writes(NamedTuple):
-    """What each token brings, as `(..., length, size)`. The last two have a size of one.
-
-    All have one rank, and broadcast against the value, so that heads can share keys and queries.
-    """
+    """What each token brings. The last three have a size of one."""
 
     key: jax.Array
     value: jax.Array
     query: jax.Array | None = None
     log_decay: jax.Array | None = None
     rate: jax.Array | None = None
+    scale: jax.Array | None = None
 
 
-def token_by_token(writes: Writes, state: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`write_and_read`, token by token."""
+def token_by_token(
+    writes: Writes, state: jax.Array, fresh: jax.Array | None
+) -> tuple[jax.Array, jax.Array]:
+    """What each token reads, or writes if it has no query; and the final state.
 
-    def advance(memory: jax.Array, token: Writes) -> tuple[jax.Array, jax.Array]:
+    Here each head is a batch: arrays are `(..., length, size)` and broadcast against the value,
+    which has been scaled. A `fresh` token meets an empty state.
+    """
+
+    def advance(memory: jax.Array, inputs: Any) -> tuple[jax.Array, jax.Array]:
+        token, is_fresh = inputs
+        if is_fresh is not None:
+            memory = jnp.where(is_fresh[..., None], 0, memory)
         if token.log_decay is not None:
             memory *= jnp.exp(token.log_decay)[..., None]
         written = token.value
@@ -31,6 +38,6 @@ def token_by_token(writes: Writes, state: jax.Array) -> tuple[jax.Array, jax.Arr
         memory += token.key[..., None] * written[..., None, :]
         return memory, written if token.query is None else (token.query[..., None] * memory).sum(-2)
 
-    tokens = jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), writes)
+    tokens = jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), (writes, fresh))
     state, outputs = jax.lax.scan(advance, state, tokens)
     return jnp.moveaxis(outputs, 0, -2), state

@@ -19,7 +19,7 @@ from yb_jax.training.engine.scoring import shape_for
 from yb_jax.training.engine.step import TrainState, abstract_inputs, make_train_step
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.settings.config import Config
-from yb_jax.training.settings.model import build_model
+from yb_jax.training.settings.model import build_model, for_the_engine
 
 ADVICE = (
     "Lower --micro_batch, set --remat, use --dtype=bfloat16, or lower --length, --width or"
@@ -62,7 +62,8 @@ def plan_step(
     """
 
     def attempt(config: Config) -> Plan:
-        shape, model = shape_for(config, layout, mesh), build_model(config, layout)
+        shape = shape_for(config, layout, mesh)
+        model = for_the_engine(build_model(config, layout), config)
         step = make_train_step(model, OBJECTIVES[layout.objective], mesh, shape.micro)
         inputs = abstract_inputs(state, mesh, layout, shape.padded, masked or shape.filled)
         try:

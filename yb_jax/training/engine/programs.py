@@ -14,7 +14,7 @@ from yb_jax.training.engine.scoring import Scorer
 from yb_jax.training.engine.step import initial_state
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.settings.config import Config
-from yb_jax.training.settings.model import build_model
+from yb_jax.training.settings.model import build_model, for_the_engine, uses_kernel
 
 _KEPT_FOR_A_DEVICE = 32  # More models than the tuning of one task tries.
 _kept: collections.OrderedDict[Any, "Programs"] = collections.OrderedDict()
@@ -27,7 +27,7 @@ class Programs:
     def __init__(
         self, config: Config, layout: Layout, masked: bool, mesh: Mesh, limit: float
     ) -> None:
-        self.model, self._mesh = build_model(config, layout), mesh
+        self.model, self._mesh = for_the_engine(build_model(config, layout), config), mesh
         self._objective = OBJECTIVES[layout.objective]
         self._planner = functools.partial(memory.plan_step, config, layout, masked, mesh, limit)
         self._compiled: tuple[memory.Plan, Scorer] | None = None
@@ -49,7 +49,8 @@ def programs_for(
     """The same object for runs that differ only in their seed, their data or their `Knobs`."""
     batches = config.batch_size, config.micro_batch, config.plans_memory, masked
     arithmetic = [jax.config.values[f"jax_{n}"] for n in ("enable_x64", "default_matmul_precision")]
-    key = build_model(config, layout), layout, batches, mesh, limit, *arithmetic
+    model = for_the_engine(build_model(config, layout), config)
+    key = model, uses_kernel(model), layout, batches, mesh, limit, *arithmetic
     found = _kept.get(key) or Programs(config, layout, masked, mesh, limit)
     with _guard:
         _kept[key] = found

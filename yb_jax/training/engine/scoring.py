@@ -17,10 +17,12 @@ from yb_jax.training.engine.hosts import replicate
 from yb_jax.training.engine.step import make_logits_step, make_scoring_step
 from yb_jax.training.objectives.base import Objective, Totals
 from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.model import engine_mixers
 
 
 def shape_for(config: Config, layout: Layout, mesh: Mesh) -> BatchShape:
     tokens = layout.length * (1 + layout.paired)
+    mixers = jax.tree.leaves(engine_mixers(config.spec.parts, config))
     return batch_shape(
         config.batch_size,
         mesh.size,
@@ -28,7 +30,7 @@ def shape_for(config: Config, layout: Layout, mesh: Mesh) -> BatchShape:
         config.width,
         config.micro_batch,
         config.norm == "batch",
-        any(getattr(unbound(mixer), "scans", False) for mixer in config.spec.parts),
+        any(getattr(unbound(mixer), "scans", False) for mixer in mixers),
     )
 
 

@@ -7,7 +7,7 @@ import importlib.util
 import os
 import re
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import flax.linen as nn
 
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.registry import MIXERS, checked_options, option_defaults
+from yb_jax.layers.selective import SelectiveMixer
 
 OWN_FILE = "_own_mixer_"  # Starts the name of a module that was loaded from the user's file.
 
@@ -90,7 +91,13 @@ class MixerSpec:
     def share_of(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Those of `options` that it takes, by its own names. The more specific name wins."""
         ordered = sorted(options, key=lambda option: "." in option)
-        return {key: options[option] for option in ordered for key in self.keys_for(option)}
+        found = {key: options[option] for option in ordered for key in self.keys_for(option)}
+        foreign = {
+            self._key(p, "backend")
+            for p in self.parts
+            if not _has_backend(p, found.get(self._key(p, "backend")))
+        }
+        return {key: value for key, value in found.items() if key not in foreign}
 
     def with_options(self, options: Mapping[str, Any]) -> "MixerSpec":
         """A copy with these options set too. Each must be one of its own."""
@@ -113,7 +120,7 @@ class MixerSpec:
         return f"{part.name}.{option}" if len(self.parts) > 1 else option
 
 
-def require_options(specs: Sequence[MixerSpec], options: Iterable[str]) -> None:
+def require_options(specs: Sequence[MixerSpec], options: Mapping[str, Any]) -> None:
     """Refuses an option that none of these mixers takes."""
     alone = (MixerSpec((part,)) for spec in specs for part in spec.parts)
     named = {spec.name: spec for spec in (*specs, *alone)}
@@ -125,6 +132,8 @@ def require_options(specs: Sequence[MixerSpec], options: Iterable[str]) -> None:
         valid = {key.rpartition(".")[2] for spec in owners for key in spec.defaults}
         kind = f"{owners[0].name} option" if len(owners) == 1 else "option"
         require_choice(kind, name, sorted(valid))
+        if not any(spec.share_of({option: options[option]}) for spec in specs):
+            raise UsageError(f"No mixer here has the {name} {options[option]!r}. Drop that option.")
 
 
 def sources_of(text: str) -> list[str]:
@@ -144,6 +153,15 @@ def sources_of(text: str) -> list[str]:
 def short_name(text: str) -> str:
     """`MixerSpec.name` without importing anything, as a report on a stranger's runs needs."""
     return "+".join(source.rpartition(":")[2] for source in sources_of(text))
+
+
+def _has_backend(part: Part, backend: Any) -> bool:
+    """`fft` and `matmul` are for transforms, and `jax` and `native` for the selective mixers."""
+    if not part.module.__module__.startswith("yb_jax."):
+        return True
+    return backend not in (
+        ("fft", "matmul") if issubclass(part.module, SelectiveMixer) else ("jax", "native")
+    )
 
 
 def _part(source: str) -> Part:

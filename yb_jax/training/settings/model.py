@@ -1,5 +1,6 @@
 """From a config to the model that it trains, and that model's sizes."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,9 +10,14 @@ import jax.numpy as jnp
 
 from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
+from yb_jax.layers import MIXERS, StreamingMixer
+from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.models.block import unbound
+from yb_jax.ops.native import is_available
+from yb_jax.ops.platform import target
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.mixers import Part
 
 
 def build_model(config: Config, layout: Layout) -> nn.Module:
@@ -44,6 +50,35 @@ def build_model(config: Config, layout: Layout) -> nn.Module:
             " MLP. Raise --parameters; in a sweep, use --match=none or a new --workdir."
         )
     return model.clone(mlp_width=hidden)
+
+
+def for_the_engine(model: Any, config: Config) -> nn.Module:
+    """The same function of the same parameters, but faster on the trainer's own batches."""
+    return model.clone(mixer=engine_mixers(model.mixer, config))
+
+
+def engine_mixers(parts: Any, config: Config) -> Any:
+    """They take the native kernel where it serves. Padding is on the right, unless permuted."""
+    on_cpu = target().platform == "cpu"
+
+    def adapted(part: Any) -> Any:
+        if not isinstance(part, Part) or not issubclass(part.module, StreamingMixer):
+            return part
+        options = {"right_padded": config.permutation == "none", **dict(part.options)}
+        has_kernel = part.source in MIXERS and issubclass(part.module, SelectiveMixer)
+        if has_kernel and options.get("backend", "auto") == "auto" and on_cpu and is_available():
+            options["backend"] = "native"
+        return dataclasses.replace(part, options=tuple(options.items()))
+
+    return jax.tree.map(adapted, parts)
+
+
+def uses_kernel(model: Any) -> bool:
+    """Whether a model that is ready for the engine runs any native code."""
+    asked = any(
+        dict(part.options).get("backend") == "native" for part in jax.tree.leaves(model.mixer)
+    )
+    return asked and target().platform == "cpu" and is_available()
 
 
 @functools.lru_cache(maxsize=256)

@@ -18,7 +18,7 @@ from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.engine.metrics import read_metrics
 from yb_jax.training.objectives import OBJECTIVES, Objective
 from yb_jax.training.objectives.base import Score, Totals
-from yb_jax.training.settings.model import state_size
+from yb_jax.training.settings.model import state_size, uses_kernel
 
 RESULT_FORMAT = 2  # Format 1 is always a classifier's, and has no `test_standard_error` or control.
 Result = dict[str, Any]
@@ -75,6 +75,7 @@ def _circumstances(trainer: Trainer) -> Result:
         },
         "versions": versions(),
         "devices": devices(trainer.mesh),
+        "native_kernel": uses_kernel(trainer.programs.model),
         "curves": _curves(trainer.workdir, trainer.objective.metric),
     }
 

@@ -24,7 +24,7 @@ from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.objectives.base import Objective, Score
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.mixers import MixerSpec
-from yb_jax.training.settings.model import build_model
+from yb_jax.training.settings.model import build_model, for_the_engine
 from yb_jax.training.store.workdir import read_info, read_variables
 from yb_jax.training.trained.generation import continuations
 
@@ -125,7 +125,7 @@ class Run:
     def scorer(self) -> Scorer:
         mesh = hosts.make_mesh(jax.local_devices())
         return Scorer(
-            self.model,
+            for_the_engine(self.model, self.config),
             self.objective,
             mesh,
             shape_for(self.config, self.preprocessing.layout, mesh),

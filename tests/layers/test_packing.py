@@ -1,0 +1,109 @@
+"""Packed documents, for every mixer that declares them."""
+
+import flax.linen as nn
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+
+import yb_jax.nnx
+from tests.helpers import gap, jitted, normal, tree_gap, variables_of
+from yb_jax.errors import UsageError
+from yb_jax.layers import MIXERS, Guarantee, checks, make_mixer
+from yb_jax.models import Block, TokenModel
+
+PACKING = {n: m for n, m in checks.variants() if Guarantee.PACKS in m.guarantees and "=" not in n}
+PACKING |= {f"{n}, native": make_mixer(n, backend="native") for n in ("yb_circuit", "mamba2")}
+STREAMING = [name for name, mixer in PACKING.items() if mixer.can_stream]
+# An id returns, and documents are shorter than a convolution, and longer than a chunk.
+LENGTHS, NAMES = [5, 1, 2, 36, 4], [7, 3, 7, 0, -1]
+IDS, X = np.repeat(NAMES, LENGTHS), normal(48, 12)
+MASK = ~np.isin(np.arange(48), [0, 5, 20, 43, 44, 47])
+
+
+def alone(mixer, variables, x):
+    """Each document at the front of a row of its own. Padding after it changes no such mixer."""
+    places = np.cumsum([0, *LENGTHS[:-1]])[:, None] + np.arange(36)
+    within = np.arange(36) < np.array(LENGTHS)[:, None]
+    places = np.where(within, places, 0)
+    return mixer.apply(variables, x[places], within & MASK[places])[within]
+
+
+@pytest.mark.parametrize("name", PACKING)
+def test_outputs_and_gradients_are_those_of_each_document_alone(name):
+    mixer = PACKING[name]
+
+    @jax.jit
+    def both(variables, x):
+        def passes(function):
+            y, pull_back = jax.vjp(function, variables, x)
+            return y, pull_back(X[::-1])
+
+        packed = passes(lambda v, h: mixer.apply(v, h, MASK, segment_ids=IDS))
+        return packed, passes(lambda v, h: alone(mixer, v, h))
+
+    packed, apart = both(variables_of(mixer, 4, 12), X)
+    assert tree_gap(packed, apart) < 1e-4 * max(abs(a).max() for a in jax.tree.leaves(apart))
+
+
+@pytest.mark.parametrize("name", STREAMING)
+def test_a_stream_carries_a_document_over_and_notices_a_new_one(name):
+    """Chunks of 4 end inside a document, at its end, and on a masked token that starts one."""
+    mixer = PACKING[name]
+    ids, mask = np.stack([IDS, np.roll(IDS, -1)]), np.stack([MASK, np.roll(MASK, -1)])
+    x, variables = normal(2, 48, 12), variables_of(mixer, 4, 12)
+
+    def chunk(state, inputs):
+        h, real, names = inputs
+        y, state = mixer.apply(
+            variables, h[:, :3], state, real[:, :3], segment_ids=names[:, :3], method="stream"
+        )
+        # A masked step leaves the state alone, so such a token goes with no id of its own.
+        last, state = mixer.apply(
+            variables, h[:, 3], state, real[:, 3], segment_ids=names[:, 3], method="step"
+        )
+        return state, jax.numpy.concatenate([y, last[:, None]], axis=1)
+
+    pieces = [a.reshape(2, 12, 4, *a.shape[2:]).swapaxes(0, 1) for a in (x, mask, ids)]
+    _, y = jax.lax.scan(chunk, mixer.init_state((2,), 12, 40, packed=True), pieces)
+    whole = jitted(mixer)(variables, x, mask, segment_ids=ids)
+    assert gap(y.swapaxes(0, 1).reshape(x.shape), whole) < 1e-4
+    assert name == "none" or gap(whole, jitted(mixer)(variables, x, mask)) > 0.01
+
+
+def test_a_model_and_nnx_take_the_ids_and_a_plain_state_serves_at_first():
+    mixer = yb_jax.nnx.make_mixer("gated_conv", 12, rngs=nnx.Rngs(0), causal=True)
+    head, state = mixer.stream(X[:5], mixer.init_state(()), segment_ids=IDS[:5])
+    last, _ = mixer.step(X[5], state, segment_ids=IDS[5])
+    assert gap(np.concatenate([head, last[None]]), mixer(X[:6], segment_ids=IDS[:6])) < 1e-5
+    assert gap(last, mixer(X[5:6])) < 1e-5
+
+    def causal(name):
+        return make_mixer("transformer", causal=True, name=name)
+
+    model, tokens = TokenModel(causal, 9, 9, width=8, depth=2, remat=True), np.arange(8)[None]
+    variables, ids = jax.jit(model.init)(jax.random.key(0), tokens), IDS[None, :8]
+    packed = jitted(model)(variables, tokens, segment_ids=ids)
+    assert gap(packed[:, 6:], jitted(model)(variables, tokens[:, 6:])) < 1e-5
+    streamed, _ = jitted(model, "stream")(
+        variables, tokens, model.init_state((1,), 8), segment_ids=ids
+    )
+    assert gap(streamed, packed) < 1e-5
+
+
+class Own(nn.Module):
+    def __call__(self, x, mask=None):
+        return x
+
+
+@pytest.mark.parametrize("name", [*(n for n, m in MIXERS.items() if not m.can_pack), "own"])
+def test_any_other_mixer_refuses_the_ids_and_names_those_that_take_them(name):
+    module = Block(Own) if name == "own" else make_mixer(name)
+    with pytest.raises(UsageError, match="These mixers can: yb_selective, yb_circuit, lru, "):
+        module.init(jax.random.key(0), X[None], segment_ids=IDS)
+
+
+@pytest.mark.parametrize("ids", [IDS[1:], IDS * 1.0, IDS > 0, np.stack([IDS] * 2)])
+def test_bad_ids(ids):
+    with pytest.raises(UsageError, match="must be integers of shape"):
+        make_mixer("none").apply({}, X, segment_ids=ids)

@@ -1,0 +1,199 @@
+"""The C++ kernels against float64 loops. `make sanitize` runs these under the sanitisers."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+
+from tests.helpers import gap, normal
+from yb_jax.ops import native
+from yb_jax.ops.keyed_sweeps import half_angles
+from yb_jax.ops.memory import Writes, write_and_read
+from yb_jax.ops.pointwise import rms_normalize
+from yb_jax.ops.short_convolution import short_convolution
+
+
+@pytest.fixture(autouse=True)
+def built():
+    assert native.is_available()
+
+
+def agrees(function, oracle, *inputs, tolerance=1e-4):
+    """In the outputs, and in the slope along a random direction for each input in turn."""
+    expected = jax.tree.leaves(oracle(*jax.tree.map(np.float64, inputs)))
+    weights = [normal(*out.shape, seed=9) for out in expected]
+
+    def passes(*arrays):
+        outputs, pull_back = jax.vjp(lambda *a: jax.tree.leaves(function(*a)), *arrays)
+        return outputs, pull_back(weights)
+
+    outputs, gradients = jax.device_get(jax.jit(passes)(*inputs))
+    for found, exact in zip(outputs, expected, strict=True):
+        assert gap(found, exact) <= tolerance * np.abs(exact).max()
+    leaves, tree = jax.tree.flatten(jax.tree.map(np.float64, inputs))
+    for index, gradient in enumerate(jax.tree.leaves(gradients)):
+        direction = np.float64(normal(*gradient.shape, seed=index))
+
+        def along(step, index=index, direction=direction):
+            moved = [a + step * direction if n == index else a for n, a in enumerate(leaves)]
+            found = jax.tree.leaves(oracle(*tree.unflatten(moved)))
+            return sum((a * w).sum() for a, w in zip(found, weights, strict=True))
+
+        terms, slope = gradient * direction, (along(1e-6) - along(-1e-6)) / 2e-6
+        assert abs(terms.sum() - slope) <= tolerance * (np.abs(terms).sum() + 0.1), index
+
+
+def memory_loop(writes, state, starts=None, backward=0):
+    (length, heads, _), last = writes.value.shape, state.copy()
+    outputs = np.zeros_like(writes.value)
+    for h in range(heads):
+        g, way, s = h * writes.key.shape[1] // heads, -1 if h >= heads - backward else 1, state[h]
+        for t in range(length)[::way]:
+            if starts is not None and [*starts, False][t + (way < 0)]:
+                s = 0 * s
+            c = 1 if writes.scale is None else writes.scale[t, h]
+            k, v = writes.key[t, g], writes.value[t, h]
+            s = s if writes.log_decay is None else np.exp(writes.log_decay[t, h]) * s
+            u = c * v if writes.rate is None else writes.rate[t, h] * (c * v - k @ s)
+            s = s + k[:, None] * u
+            outputs[t, h] = c * u - v if writes.query is None else writes.query[t, g] @ s
+        last[h] = s
+    return outputs, last
+
+
+def problem(rule, length, heads, groups, keys, values, decay=0.1):
+    key, query = normal(2, length, groups, keys)
+    key /= np.linalg.norm(key, axis=-1, keepdims=True)
+    g, b, c = np.abs(normal(3, length, heads, 1, seed=1)).clip(0, 1)
+    key[5::7], b[3::5] = 0, 0  # As a masked token has them.
+    value, state = normal(length, heads, values, seed=2), normal(heads, keys, values, seed=3)
+    writes = {
+        "sweep": Writes(0.8 * key, value, rate=2 + 0 * b, scale=0.6 + 0 * c),
+        "delta": Writes(key, value, query, -decay * g, 2 * b),
+        "mamba": Writes(key, value, query, -decay * g, scale=c),
+        "all but a query": Writes(key, value, None, -decay * g, b, c),
+    }
+    return writes[rule], state
+
+
+@pytest.mark.parametrize("rule", ["sweep", "delta", "mamba", "all but a query"])
+@pytest.mark.parametrize(
+    ("length", "heads", "groups", "keys", "values"),
+    [(1, 1, 1, 1, 1), (33, 2, 2, 8, 8), (64, 4, 2, 12, 24), (70, 2, 2, 17, 37), (5, 2, 2, 3, 131)],
+)
+def test_the_memory_at_odd_sizes_both_ways_and_with_resets(
+    rule, length, heads, groups, keys, values
+):
+    how = {"starts": normal(length) > 1.2, "backward": heads // 2}
+    fast = functools.partial(write_and_read, backend="native", **how)
+    agrees(
+        fast,
+        functools.partial(memory_loop, **how),
+        *problem(rule, length, heads, groups, keys, values),
+    )
+
+
+@pytest.mark.parametrize(("rule", "decay"), [("delta", 1e-6), ("delta", 200), ("mamba", 200)])
+@pytest.mark.parametrize("values", [16, 32, 64])
+def test_decay_near_one_and_near_zero(rule, decay, values):
+    fast = functools.partial(write_and_read, backend="native")
+    agrees(fast, memory_loop, *problem(rule, 100, 1, 1, 16, values, decay))
+
+
+@pytest.mark.parametrize("rule", ["sweep", "mamba"])
+def test_a_long_sequence(rule):
+    fast = functools.partial(write_and_read, backend="native")
+    agrees(fast, memory_loop, *problem(rule, 16384, 1, 1, 4, 4, 1e-4), tolerance=5e-4)
+
+
+def test_control_a_reset_and_a_direction_each_matter():
+    for how in ({"starts": np.arange(9) == 4}, {"backward": 1}):
+        with pytest.raises(AssertionError):
+            fast = functools.partial(write_and_read, backend="native", **how)
+            agrees(fast, memory_loop, *problem("delta", 9, 2, 2, 3, 3))
+
+
+@pytest.mark.parametrize("backend", ["native", "jax"])
+@pytest.mark.parametrize(
+    ("length", "channels", "silu"), [(1, 1, True), (2, 37, False), (30, 64, True)]
+)
+def test_the_convolution(length, channels, silu, backend):
+    starts, backward = normal(2, length) > 0.8, channels // 3
+
+    def loop(x, taps, recent, bias):
+        y, joined = np.zeros_like(x) + bias, np.concatenate([recent, x], axis=1)
+        documents, cut = np.pad(starts, [(0, 0), (3, 0)]).cumsum(1), channels - backward
+        for b, t, lag in np.ndindex(2, length, 4):
+            for source, part in ((t + 3 - lag, slice(cut)), (t + 3 + lag, slice(cut, None))):
+                if source < length + 3 and documents[b, source] == documents[b, t + 3]:
+                    y[b, t, part] += taps[lag, part] * joined[b, source, part]
+        return y * scipy.special.expit(y) if silu else y
+
+    def fast(x, taps, recent, bias):
+        how = {"silu": silu, "starts": starts, "backward": backward, "backend": backend}
+        return short_convolution(x, taps, recent, bias=bias, **how)
+
+    x = normal(2, length, channels) * np.exp(2 * normal(2, length, 1, seed=1))
+    agrees(
+        fast, loop, x, normal(4, channels), normal(2, 3, channels), normal(channels), tolerance=1e-5
+    )
+
+
+@pytest.mark.parametrize("size", [1, 12, 24, 64])
+def test_the_norms_with_keys_from_zero_to_huge(size):
+    def norm(x, scale):
+        return x / np.sqrt((x**2).mean(-1, keepdims=True) + 1e-5) * scale
+
+    def angles(direction, length):
+        key = length * direction / np.sqrt((direction**2).sum(-1, keepdims=True) + 1e-12)
+        cosine = (1 + (key**2).sum(-1, keepdims=True)) ** -0.5
+        return key * cosine, cosine
+
+    x, lengths = normal(5, size), np.float32([[0], [1e-9], [0.5], [30], [3e6]])
+    agrees(functools.partial(rms_normalize, backend="native"), norm, x, normal(size, seed=1))
+    agrees(functools.partial(half_angles, backend="native"), angles, x, lengths)
+
+    def slopes(backend, x):
+        return jax.grad(lambda *a: sum(map(jnp.sum, half_angles(*a, backend))), (0, 1))(x, lengths)
+
+    for faint in (0 * x, 1e-6 * x):  # Too short to norm, and for a finite difference.
+        for found, defined in zip(slopes("native", faint), slopes("jax", faint), strict=True):
+            np.testing.assert_allclose(found[:4], defined[:4], rtol=2e-2, atol=1e-3)
+
+
+SHAPES = {
+    "memory": [(2, 5, 1, 3), (2, 5, 2, 4), (2, 5, 1, 3), *[(2, 5, 2, 1)] * 3, (2, 2, 3, 4), (2, 5)],
+    "convolution": [(2, 5, 3), (4, 3), (3,), (2, 3, 3), (2, 5)],
+    "norm": [(5, 3), (3,), ()],
+    "angles": [(5, 3), (5, 1)],
+}
+OUTPUTS = {"memory": (1, 6), "convolution": (0,), "norm": (0,), "angles": (0, 1)}
+
+
+@pytest.mark.parametrize("way", ["forward", "backward"])
+@pytest.mark.parametrize("kernel", SHAPES)
+def test_any_one_wrong_shape_is_an_error(kernel, way):
+    given, has_flags = SHAPES[kernel], kernel in ("memory", "convolution")
+    results = [given[n] for n in OUTPUTS[kernel]]
+    if way == "backward":
+        given, results = given + results, given[: len(given) - has_flags]
+    attributes = {"backward": np.int64(0)} if has_flags else {}
+    attributes |= {"silu": True} if kernel == "convolution" else {}
+
+    def call(shapes, **changes):
+        flags = len(SHAPES[kernel]) - 1 if has_flags else None
+        arrays = [np.ones(s, bool if n == flags else np.float32) for n, s in enumerate(shapes)]
+        foreign = jax.ffi.ffi_call(f"yb_jax_{kernel}_{way}", arrays[len(given) :])
+        return jax.block_until_ready(foreign(*arrays[: len(given)], **attributes | changes))
+
+    call(shapes := given + results)
+    for index, shape in enumerate(shapes):
+        wrong = (*shape[:-1], shape[-1] + 1) if shape and index % 2 else (*shape, 1)
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="shapes disagree"):
+            call([*shapes[:index], wrong, *shapes[index + 1 :]])
+    if has_flags:
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="shapes disagree"):
+            call(shapes, backward=np.int64(9))

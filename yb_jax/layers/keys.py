@@ -1,0 +1,63 @@
+"""The keys that our selective mixers compute from their input, and the sweep under them."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from yb_jax.errors import require_number, require_positive
+from yb_jax.layers import initializers
+from yb_jax.layers.base import masked
+from yb_jax.layers.selective import SelectiveMixer, by_head
+from yb_jax.ops.arrays import Mask, Tokens, widen
+from yb_jax.ops.cpu import flat_dot
+from yb_jax.ops.keyed_sweeps import half_angles, sweep_by_angle
+
+# Slows the gate's weights under Adam: a token that early noise pushes below the threshold gets no
+# gradient to come back by.
+_GATE = 0.25
+_LARGEST_LOG = 15.0  # Such a key already reflects, to the last digit of float32.
+
+
+def key_lengths(
+    mixer: SelectiveMixer, x: Tokens, heads: int, threshold: float, start: tuple[float, float]
+) -> Tokens:
+    """`max(exp(w x / 4 + b) - threshold, 0)` for each head. They begin log-spaced over `start`."""
+    require_positive(min_magnitude=start[0], max_magnitude=start[1])
+    require_number(threshold=threshold)
+    spread = np.geomspace(*start, heads)
+    # Each half of the heads, and so each direction, gets short keys and long ones.
+    first = initializers.fixed(np.log(np.concatenate([spread[::2], spread[1::2]]) + threshold))
+    weights = mixer.weight("gate", nn.initializers.normal(0.2), (x.shape[-1], heads), "no_decay")
+    log = mixer.bias("gate_bias", flat_dot(widen(x), _GATE * weights), first)
+    return nn.relu(jnp.exp(jnp.minimum(log, _LARGEST_LOG)) - threshold)
+
+
+def key_directions(
+    mixer: SelectiveMixer,
+    x: Tokens,
+    heads: int,
+    recent: Tokens,
+    mask: Mask | None,
+    starts: Mask | None,
+) -> tuple[Tokens, Tokens]:
+    """`SiLU(convolution(W x))`, and the convolution's recent inputs."""
+    key = mixer.project("key", x, x.shape[-1], nn.initializers.lecun_normal())
+    return mixer.convolve(key, recent, mask, starts, heads)
+
+
+def swept(
+    mixer: SelectiveMixer,
+    value: Tokens,
+    keys: tuple[Tokens, Tokens],
+    memory: jax.Array,
+    mask: Mask | None,
+    starts: Mask | None,
+) -> tuple[Tokens, jax.Array]:
+    """The keyed sweep of each head of `value`, under the `keys`' directions and lengths."""
+    direction, length = keys
+    heads = length.shape[-1]
+    angles = half_angles(by_head(direction, heads), masked(length, mask)[..., None], mixer.kernel)
+    how = mixer.memory_options(heads, starts)
+    y, memory = sweep_by_angle(*angles, by_head(widen(value), heads), memory, **how)
+    return y.reshape(value.shape), memory
