@@ -49,7 +49,7 @@ tpu: $(compiler) ## Check that steps fit a TPU v5e, without one. [TASK= PRESET= 
 kills: $(runtime) ## Kill runs 100 times in all, and compare them with undisturbed ones. [KILLS=]
 	@$(python) -m benchmarks.kills $(call flag,kills,KILLS)
 
-notebooks: $(tools) ## Execute both notebooks at a small size, into runs/notebooks.
+notebooks: $(tools) ## Execute both notebooks, into runs/notebooks.
 	@$(python) notebooks/execute.py
 
 docs: $(runtime) ## Redraw the manual's tables and plots from benchmarks/results. [WORKDIR=]
@@ -57,7 +57,7 @@ docs: $(runtime) ## Redraw the manual's tables and plots from benchmarks/results
 
 # Without cached bytecode, each process that a test starts would first compile all of JAX's Python.
 test: $(tools) ## Run the tests. [FLAGS=]
-	PYTHONDONTWRITEBYTECODE= $(python) -m pytest --quiet --numprocesses=auto --maxprocesses=4 $(FLAGS)
+	PYTHONDONTWRITEBYTECODE= $(python) -m pytest --quiet --numprocesses=auto --maxprocesses=4 --dist=worksteal $(FLAGS)
 
 test-on: ## Run the tests on PYTHON= with the newest libraries, or with PINS="jax==X flax==Y".
 	@$(MAKE) test CONSTRAINTS= \

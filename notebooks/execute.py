@@ -1,7 +1,6 @@
-"""`make notebooks`: executes both notebooks at a small size, and saves their figures."""
+"""`make notebooks`: executes both notebooks as they are, and saves their figures."""
 
 import base64
-import re
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -10,19 +9,12 @@ import nbformat
 from nbclient import NotebookClient
 
 OUT = Path("runs", "notebooks")
-# Values for the notebooks' form fields.
-SMALL = {"STEPS": 30, "MIXERS": "yb,yb_multiscale"}
 
 
 def execute(path: Path) -> None:
     notebook: Any = nbformat.read(path, as_version=4)
-    for cell in notebook.cells:
-        for name, value in SMALL.items():
-            cell.source = re.sub(
-                rf"(?m)^{name} = .*(?=  # @param)", f"{name} = {value!r}", cell.source
-            )
     with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=900, resources={"metadata": {"path": folder}}).execute()
+        NotebookClient(notebook, timeout=3600, resources={"metadata": {"path": folder}}).execute()
     nbformat.write(notebook, OUT / path.name)
     shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
     figures = [data["image/png"] for data in shown if "image/png" in data]

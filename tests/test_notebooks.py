@@ -39,6 +39,7 @@ def test_an_old_jax_is_upgraded_with_its_plug_in_and_a_restart_is_asked_for(
         return [SimpleNamespace(name=name, version=version) for name, version in packages.items()]
 
     monkeypatch.setattr(subprocess, "run", pip)
+    monkeypatch.setattr(importlib.metadata, "packages_distributions", dict)
     monkeypatch.setattr(importlib.metadata, "distributions", distributions)
     code = cell.replace('INSTALL_FROM = ""', 'INSTALL_FROM = "here"')
     if is_old:
@@ -50,3 +51,44 @@ def test_an_old_jax_is_upgraded_with_its_plug_in_and_a_restart_is_asked_for(
         f"jax>={cell.split('OLDEST_JAX = ')[1].split()[0][1:-1]}"
         in (ROOT / "setup.cfg").read_text()
     )
+
+
+def installing(monkeypatch, upgraded=None):
+    """Runs the unedited cell where yb-jax is absent. Returns what it gave pip."""
+    (cell,), sources = CELLS, []
+    packages = {
+        "jax": "0.11.2",
+        "jaxlib": "1",
+        "numpy": "1",
+        "protobuf": "1",
+        "absl_py": "1",
+        "rare": "1",
+    }
+
+    def pip(command, **options):
+        sources.append(command[5])
+        packages.update({upgraded: "2"} if upgraded else {})
+        return SimpleNamespace(returncode=0)
+
+    listed = lambda: [SimpleNamespace(name=k, version=v) for k, v in packages.items()]  # noqa: E731
+    owners = {"json": ["protobuf"], "absl": ["absl_py"], "never_imported": ["rare"]}
+    monkeypatch.setattr(subprocess, "run", pip)
+    monkeypatch.setattr(importlib.metadata, "distributions", listed)
+    monkeypatch.setattr(importlib.metadata, "packages_distributions", lambda: owners)
+    exec(cell, {"input": lambda question: "what was typed"})
+    return sources
+
+
+def test_the_unedited_cell_takes_a_clone_or_a_wheel_and_otherwise_asks(tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT / "notebooks")
+    assert installing(monkeypatch) == [str(ROOT)]
+    monkeypatch.chdir(tmp_path)
+    assert installing(monkeypatch, "rare") == ["what was typed"]
+    (wheel := tmp_path / "yb_jax-0.1.0-py3-none-any.whl").touch()
+    assert installing(monkeypatch) == [str(wheel)]
+
+
+@pytest.mark.parametrize("name", ["protobuf", "absl_py"])
+def test_a_restart_is_asked_for_when_a_module_of_another_name_is_loaded(monkeypatch, name):
+    with pytest.raises(RuntimeError, match="Restart session"):
+        installing(monkeypatch, name)

@@ -23,7 +23,8 @@ def test_the_wheel_has_one_top_level_name_and_runs_from_an_empty_folder(tmp_path
     assert [path.name for path in site.iterdir() if path.suffix != ".dist-info"] == ["yb_jax"]
     for file in (
         *ROOT.glob("yb_jax/**/*.py"),
-        *ROOT.glob("yb_jax/ops/*/*.[ch]*"),
+        *ROOT.glob("yb_jax/ops/*/*.cc"),
+        *ROOT.glob("yb_jax/ops/*/*.h"),
         ROOT / "yb_jax/py.typed",
     ):
         assert (site / file.relative_to(ROOT)).exists()

@@ -29,7 +29,7 @@ class DivergedError(RunError):
 def require_choice(kind: str, name: object, valid: Iterable[str]) -> None:
     """Raises a `UsageError` that lists the valid names unless `name` is one of them."""
     names = list(valid)
-    if name not in names:
+    if getattr(name, "ndim", 0) or name not in names:
         raise UsageError(f"Unknown {kind} {name!r}. Choose from: {', '.join(names)}.")
 
 

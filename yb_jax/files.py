@@ -33,6 +33,14 @@ def as_path(name: str, given: Any) -> Path:
     return Path(given).expanduser()
 
 
+def as_text(name: str, given: Any) -> str:
+    """Likewise as it was written, or "" for a path that may be left out."""
+    if given is None:
+        return ""
+    as_path(name, given)
+    return os.fspath(given)
+
+
 def cache_root() -> Path:
     """`YB_JAX_CACHE`, or `yb_jax` in the user's cache folder."""
     base = os.environ.get("XDG_CACHE_HOME") or "~/.cache"

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 from yb_jax import layers
-from yb_jax.errors import UsageError
+from yb_jax.errors import UsageError, require_choice, require_whole
 from yb_jax.ops.arrays import Mask, Tokens
 
 __all__ = ["Mixer", "make_mixer"]
@@ -70,6 +70,10 @@ def make_mixer(
     >>> mixer(jnp.ones((2, 100, 8)), s=0.5).shape
     (2, 100, 8)
     """
+    require_choice("mixer", name, layers.MIXERS)
+    require_whole(1, channels=channels, length=2 if length is None else length)
+    if not isinstance(rngs, nnx.Rngs):
+        raise UsageError(f"rngs must be an nnx.Rngs, such as nnx.Rngs(0), not {rngs!r}.")
     if name == "yb_dense" and length is None:
         raise UsageError("yb_dense learns a matrix of one size: pass length=.")
     return Mixer(layers.make_mixer(name, **options), channels, length or 2, rngs=rngs)

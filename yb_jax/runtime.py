@@ -1,6 +1,8 @@
 """Settings for a whole process. The command line and workers apply them; an import never does."""
 
+import contextlib
 import ctypes
+import importlib.util
 import logging
 import os
 import platform
@@ -17,6 +19,7 @@ from yb_jax.errors import UsageError
 from yb_jax.files import trusted_cache
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_WRITING_SECONDS, _ZSTANDARD = 60, b"\x28\xb5\x2f\xfd"
 
 
 def configure(cpu_devices: int) -> None:
@@ -24,10 +27,24 @@ def configure(cpu_devices: int) -> None:
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (programs := _program_cache()):
         jax.config.update("jax_compilation_cache_dir", str(programs))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
-    keep_freed_memory()
+    if wants_allocator_settings():
+        keep_freed_memory()
     chosen = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and "JAX_NUM_CPU_DEVICES" not in os.environ:
         jax.config.update("jax_num_cpu_devices", cpu_devices)
+
+
+def wants_allocator_settings() -> bool:
+    """Unless `YB_JAX_ALLOCATOR` is 0 or 1: only where JAX will compute on the CPU.
+
+    That must be known before JAX starts its threads, so it goes by the plug-ins that are installed.
+    """
+    if (asked := os.environ.get("YB_JAX_ALLOCATOR", "")) in ("0", "1"):
+        return asked == "1"
+    if asked:
+        remark(f"Warning: YB_JAX_ALLOCATOR is {asked!r}, which means nothing. Set it to 0 or 1.")
+    plugged = any(map(importlib.util.find_spec, ("libtpu", "jax_plugins")))
+    return not plugged or os.environ.get("JAX_PLATFORMS", "").split(",")[0] == "cpu"
 
 
 def keep_freed_memory() -> None:
@@ -41,12 +58,32 @@ def keep_freed_memory() -> None:
 
 def _program_cache() -> Path | None:
     try:
-        return trusted_cache("xla")
+        return _without_cut_entries(trusted_cache("xla"))
     except UsageError as error:
         remark(f"Warning: {error}, so compiled programs are not kept.")
     except OSError:
         pass  # Compiling again is only slower.
     return None
+
+
+def _without_cut_entries(folder: Path) -> Path:
+    """JAX writes an entry in place, and never replaces one that a kill has cut short."""
+    stamp = folder / ".checked"
+    checked = stamp.stat().st_mtime - _WRITING_SECONDS if stamp.exists() else 0
+    stamp.touch()
+    for entry in folder.glob("*-cache"):
+        with contextlib.suppress(OSError):
+            if entry.stat().st_mtime >= checked and not _is_whole(entry.read_bytes()):
+                entry.unlink()
+    return folder
+
+
+def _is_whole(entry: bytes) -> bool:
+    """JAX compresses with Zstandard where Python or a package has it, and otherwise with zlib."""
+    for name in ("compression.zstd", "zstandard") if entry.startswith(_ZSTANDARD) else ("zlib",):
+        with contextlib.suppress(Exception):  # Each has errors of its own, or is missing.
+            return bool(importlib.import_module(name).decompress(entry))
+    return False
 
 
 def quiet_libraries() -> None:

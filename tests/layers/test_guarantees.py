@@ -1,6 +1,9 @@
 """What each mixer declares, at first and after training."""
 
 import functools
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -8,6 +11,7 @@ import optax
 import pytest
 
 from tests.helpers import (
+    ROOT,
     distance_from_orthogonal,
     gap,
     jitted,
@@ -95,17 +99,18 @@ def test_flows_of_different_generators_commute_on_a_ring(name, commutes):
 
 
 def test_exactness_survives_the_compilers_optimisations():
-    """The other tests switch them off, to compile sooner. They may reorder arithmetic."""
-    exact = Guarantee.ORTHOGONAL | Guarantee.FLOW | Guarantee.LOSSLESS | Guarantee.PASSIVE
-    names, x = ("yb", "yb_multiscale", "yb_causal", "yb_selective", "yb_circuit"), normal(2, 38, 8)
-    variables = {name: variables_of(VARIANTS[name], 38, 8) for name in names}
-    jax.config.update("jax_disable_most_optimizations", False)
-    try:
-        for name in names:
-            wanted = VARIANTS[name].guarantees & exact
-            assert max(checks.residuals(VARIANTS[name], variables[name], x, wanted).values()) < 5e-5
-    finally:
-        jax.config.update("jax_disable_most_optimizations", True)
+    """They may reorder arithmetic. This process has them off, to compile sooner."""
+    program = """
+from tests.helpers import normal, variables_of
+from yb_jax.layers import Guarantee as G, checks, make_mixer
+for name in ("yb", "yb_multiscale", "yb_causal", "yb_selective", "yb_circuit"):
+    mixer, x = make_mixer(name), normal(2, 38, 8)
+    exact = mixer.guarantees & (G.ORTHOGONAL | G.FLOW | G.LOSSLESS | G.PASSIVE)
+    assert max(checks.residuals(mixer, variables_of(mixer, 38, 8), x, exact).values()) < 5e-5, name
+"""
+    off = ("JAX_DISABLE_MOST_OPTIMIZATIONS", "XLA_FLAGS")
+    environment = {name: value for name, value in os.environ.items() if name not in off}
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, env=environment, check=True)
 
 
 def test_a_learned_magnitude_keeps_the_group_and_loses_orthogonality():

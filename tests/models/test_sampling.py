@@ -6,8 +6,8 @@ import pytest
 import scipy.special
 
 from tests.helpers import gap, jitted, normal
-from yb_jax.errors import UsageError
-from yb_jax.layers import NoMixer, TransformerMixer, YBCausalMixer, YBMixer
+from yb_jax.errors import RunError, UsageError
+from yb_jax.layers import MIXERS, NoMixer, TransformerMixer, YBCausalMixer, YBMixer
 from yb_jax.models import Block, TokenModel, sample, sampling
 
 HYBRID = (YBCausalMixer, functools.partial(TransformerMixer, causal=True))
@@ -79,3 +79,17 @@ def test_a_block_streams_and_steps():
 def test_bad_input(call, message):
     with pytest.raises(UsageError, match=message):
         call()
+
+
+def test_ties_do_not_widen_top_k_and_nan_is_an_error_and_a_fraction_is_no_token():
+    model = TokenModel(MIXERS["none"], 11, 11, width=8, depth=1)
+    shapes = jax.eval_shape(model.init, jax.random.key(0), np.zeros((1, 1), np.int32))
+    level, broken = (
+        jax.tree.map(lambda a, v=v: np.full(a.shape, v, a.dtype), shapes) for v in (0, np.nan)
+    )
+    assert len({int(token) for (token,) in sample(model, level, [[1]], 60, top_k=2)}) == 2
+    with pytest.raises(RunError, match="not finite"):
+        list(sample(model, broken, [[1]], 1, top_k=2))
+    for prompt in ([1.9], [2**32 + 1]):
+        with pytest.raises(UsageError, match="A prompt"):
+            sample(model, level, [prompt], 1)

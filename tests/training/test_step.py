@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from tests.helpers import TINY, gap, normal, tiny_config, tree_gap
 from yb_jax.data import load_dataset
+from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, Mixer
 from yb_jax.models import SequenceClassifier, TokenModel
 from yb_jax.ops.platform import compiling_for
@@ -239,3 +240,9 @@ def test_every_mixer_trains_on_several_devices_without_lapack(name):
 def test_control_a_triangular_solve_is_noticed():
     solve = jax.jit(jax.scipy.linalg.solve_triangular).lower(normal(2, 3, 3), normal(2, 3, 3))
     assert lapack_calls(solve.compile().as_text())
+
+
+@pytest.mark.parametrize("bad", [{"clip": -1}, {"warmup": -1}, {"warmup": 2}, {"steps": 0}])
+def test_the_optimiser_refuses_what_would_climb_or_stall(bad):
+    with pytest.raises(UsageError, match=next(iter(bad))):
+        make_optimizer(**{"learning_rate": 1.0, "steps": 5, **bad})

@@ -28,12 +28,13 @@ from yb_jax.errors import RunError, UsageError, require_choice
 from yb_jax.training.engine import hosts
 from yb_jax.training.settings.config import FIELDS
 from yb_jax.training.settings.mixers import MixerSpec
-from yb_jax.training.settings.recipes import resolve
+from yb_jax.training.settings.recipes import require_applicable, resolve
 from yb_jax.training.store.workdir import runs_under
 from yb_jax.training.trained import evaluation
 from yb_jax.training.trained.generation import showable
 
 Given = dict[str, Any]
+_SIGPIPE = 13
 
 
 def _train(given: Given) -> int:
@@ -71,6 +72,7 @@ def _inspect(given: Given) -> int:
     """Say what is understood of --data or of a task's data, and train nothing."""
     task, preset = given.pop("task", ""), given.pop("preset", "quick")
     config = resolve(task, MixerSpec.parse("none"), preset, given)
+    require_applicable([config], given)
     print(printable(summary.describe(load_dataset(config))))
     return 0
 
@@ -119,7 +121,12 @@ def _generate(given: Given) -> int:
     """Continue --prompt with a run of text_lm."""
     run = training.load_run(_required(given, "workdir"), given.pop("mixer", ""))
     prompt = given.pop("prompt", "")
+    if run.preprocessing.layout.kind == "tokens":
+        prompt = flags.integers(prompt, "prompt") if prompt else []
     pieces = run.generate_pieces([prompt], **given)
+    if isinstance(prompt, list):
+        ids = itertools.chain(prompt, (token for ((token,),) in pieces))
+        prompt, pieces = "", ([" " * bool(n) + str(token)] for n, token in enumerate(ids))
     encoding = sys.stdout.encoding or "utf-8"
     for (piece,) in itertools.chain([[showable(prompt)]], pieces, [["\n"]]):
         print(piece.encode(encoding, "replace").decode(encoding), end="", flush=True)
@@ -202,8 +209,8 @@ _VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
         _generate,
         [
             *_USE_FLAGS[:2],
-            Flag("prompt", str, "The text to continue. Default: none."),
-            Flag("length", int, "How many bytes to add. Default: 200."),
+            Flag("prompt", str, "The text to continue, or token ids such as 15,7. Default: none."),
+            Flag("length", int, "How many bytes or tokens to add. Default: 200."),
             Flag(
                 "temperature", float, "Lower is safer, and 0 takes the likeliest byte. Default: 1."
             ),
@@ -218,23 +225,31 @@ _VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
 
 def main(arguments: Sequence[str]) -> int:
     """Runs one command. Returns 0, 1 for a failure, 2 for bad input, or 128 plus a signal."""
-    verb, *rest = arguments or ["--help"]
     try:
-        if verb in ("-h", "--help", "help", "--version"):
-            print(yb_jax.__version__ if verb == "--version" else _usage())
-            return 0
-        require_choice("command", verb, _VERBS)
-        action, known = _VERBS[verb]
-        if {"-h", "--help"} & set(rest):
-            print(f"yb-jax {verb}: {action.__doc__}\n\n{flags.describe(known)}")
-            return 0
-        return action(flags.parse(known, rest))
+        status = _obey(*arguments or ["--help"])
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # The reader has had enough, as `head` has. Python would flush again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + _SIGPIPE
     except (UsageError, RunError, OSError) as error:
         print(f"yb-jax: {printable(str(error))}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
     except KeyboardInterrupt as stop:
         print(f"yb-jax: {str(stop) or 'Stopped.'}", file=sys.stderr)
         return 128 + getattr(stop, "number", 2)
+
+
+def _obey(verb: str, *rest: str) -> int:
+    if verb in ("-h", "--help", "help", "--version"):
+        print(yb_jax.__version__ if verb == "--version" else _usage())
+        return 0
+    require_choice("command", verb, _VERBS)
+    action, known = _VERBS[verb]
+    if {"-h", "--help"} & set(rest):
+        print(f"yb-jax {verb}: {action.__doc__}\n\n{flags.describe(known)}")
+        return 0
+    return action(flags.parse(known, rest))
 
 
 def run() -> None:

@@ -19,7 +19,7 @@ from yb_jax.comparison.report.statistics import LOOKS
 from yb_jax.comparison.tuning import FINAL_SEED, SHORT_SEED
 from yb_jax.console import muted, say, without_repeats
 from yb_jax.errors import MissingDataError, UsageError, require_choice, require_whole
-from yb_jax.files import as_path
+from yb_jax.files import as_path, as_text
 from yb_jax.training.engine import hosts
 from yb_jax.training.settings.config import FIELDS, spelled, unknown_name
 from yb_jax.training.settings.recipes import announce_choice, task_names
@@ -78,7 +78,11 @@ def sweep(
         executor: trains the runs, in place of this machine's workers. Its own workers must see
             `workdir` and the data at the same paths.
     """
-    tasks = _listed("tasks", tasks)
+    tasks, workdir = _listed("tasks", tasks), as_text("workdir", workdir)
+    if not isinstance(tune, int) or not isinstance(overrides.get("options", {}), dict):
+        raise UsageError("tune must be true or false, and options a dict.")
+    require_whole(0, max_seeds=max_seeds)
+    require_choice("match", as_text("match", match) or "none", planning.MATCHES)
     everything = tasks == ["all"]
     default = "" if overrides.get("data") else "induction"
     names = task_names() if everything else list(dict.fromkeys(map(str, tasks))) or [default]
@@ -142,10 +146,8 @@ def _check(request: planning.Request) -> None:
         raise UsageError("--rates and --trial_steps describe trials. Add --tune.")
     if request.overrides.get("trial"):
         raise UsageError("A sweep reports test scores. For trials, use --tune.")
-    if request.match:
-        require_choice("match", request.match, planning.MATCHES)
-        if request.overrides.get("parameters"):
-            raise UsageError("--parameters and --match both set the models' size. Drop one.")
+    if request.match and request.overrides.get("parameters"):
+        raise UsageError("--parameters and --match both set the models' size. Drop one.")
 
 
 def _without_cells(seeds: Sequence[int] | str, max_seeds: int, tune: bool) -> Plan:

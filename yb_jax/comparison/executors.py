@@ -186,7 +186,8 @@ def _environment(devices: int) -> dict[str, str]:
         **{f"JAX_{name.upper()}": str(v) for name, v in values.items() if v is not None},
         "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": str(devices),
-        "MALLOC_ARENA_MAX": "1",  # Its threads start before `keep_freed_memory` could say so.
+        # Its threads start before `keep_freed_memory` could say so.
+        **({} if os.environ.get("YB_JAX_ALLOCATOR") == "0" else {"MALLOC_ARENA_MAX": "1"}),
         "OPENBLAS_NUM_THREADS": "1",
         "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # It would take compiled programs for a leak.
     }

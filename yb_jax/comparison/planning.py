@@ -15,12 +15,18 @@ from yb_jax.console import say
 from yb_jax.data import DataConfig, Dataset, load_dataset
 from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
-from yb_jax.training.objectives import OBJECTIVES
-from yb_jax.training.settings.causality import SeesFutureError
+from yb_jax.training.objectives import objective_of
+from yb_jax.training.settings.causality import UnsuitedError
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.mixers import MixerSpec, require_options
 from yb_jax.training.settings.model import build_model, count_parameters
-from yb_jax.training.settings.recipes import Recipe, load_recipe, recorded_choice, resolve
+from yb_jax.training.settings.recipes import (
+    Recipe,
+    load_recipe,
+    recorded_choice,
+    require_applicable,
+    resolve,
+)
 
 DEFAULT_MIXERS = ("yb", "yb_circuit", "s4d_lin", "lru", "transformer", "fnet", "gated_conv", "none")
 MATCHES = ("parameters", "none")
@@ -44,7 +50,7 @@ class DataError(Exception):
 
 
 def requested(tasks: Sequence[str], request: Request, lenient: bool) -> dict[str, list[Config]]:
-    """Each task's configs. If `lenient`, a mixer that a task refuses is left out of that task."""
+    """Each task's configs. A mixer that a task refuses is left out if `lenient`, or a default."""
     recipes = {task: load_recipe(task) for task in tasks}
     specs = {
         task: dict.fromkeys(
@@ -60,15 +66,17 @@ def requested(tasks: Sequence[str], request: Request, lenient: bool) -> dict[str
             own = {**request.overrides, "options": spec.share_of(options)}
             try:
                 config = resolve(task, spec, request.preset, own)
-            except SeesFutureError:
-                if not lenient:
+            except UnsuitedError as error:
+                if not lenient and request.mixers is not None:
                     raise
-                say(f"Leaving {spec.name} out of {recipes[task].name}: it sees later tokens.")
+                cause = str(error).partition(". These mixers")[0]
+                say(f"Leaving {spec.name} out of {recipes[task].name}: {cause}.")
             else:
                 configs.setdefault(task, []).append(config)
     names = [cell_name(config) for listed in configs.values() for config in listed]
     if not names or len(set(names)) < len(names):
         raise UsageError("A sweep needs a mixer, and distinct names for its tasks and mixers.")
+    require_applicable([listed[0] for listed in configs.values()], request.overrides)
     for task in configs if request.tune else ():
         rates_of(
             recipes[task], configs[task][0], request.rates
@@ -163,7 +171,7 @@ def _searched(
             steps = sibling.steps if sibling else request.trial_steps or short
             rates, objective = (
                 rates_of(recipe, cell.config, request.rates),
-                OBJECTIVES[layout.objective],
+                objective_of(layout),
             )
             axes = axes_of(recipe, cell.config, layout)
             searches[index] = Search(rates, steps, objective.metric, objective.sign, axes)

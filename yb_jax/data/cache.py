@@ -1,5 +1,6 @@
 """Parsed examples on disk: written as a stream, published atomically, read memory-mapped."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -19,8 +20,11 @@ from yb_jax.data.source import SPLITS, Layout, Source, pack
 from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, locked, private_cache, read_json, write_json
 
-_FORMAT = 2  # Raise this whenever a reader's output changes.
+_FORMAT = 3  # Raise this whenever a reader's output changes.
 NO_SPLIT = -1
+# The index, a file for each column. A corpus has millions of rows, so the types are narrow.
+_COLUMNS = {"lengths": "i", "labels": "i", "splits": "b", "digests": "Q", "groups": "Q"}
+_ROWS_HELD = 2**16
 
 
 class Corpus(NamedTuple):
@@ -85,9 +89,19 @@ def _stamps(paths: list[Path]) -> Iterator[tuple[str, int, int]]:
 
 def _fill(folder: Path, source: Source) -> None:
     layout, examples = source.read()
-    lengths, labels, splits, digests = array("q"), array("i"), array("b"), array("Q")
-    groups = array("Q")
-    with atomic_write(folder / "rows.bin") as file, Progress("reading", None, "examples") as bar:
+    columns = {name: array(code) for name, code in _COLUMNS.items()}
+    lengths, labels, splits, digests, groups = columns.values()
+    with contextlib.ExitStack() as stack:
+        file, *index = (
+            stack.enter_context(atomic_write(folder / f"{n}.bin")) for n in ("rows", *columns)
+        )
+        bar = stack.enter_context(Progress("caching", None, "examples"))
+
+        def flush() -> None:
+            for column, target in zip(columns.values(), index, strict=True):
+                target.write(column.tobytes())
+                del column[:]
+
         for example in examples:
             row, sizes = pack(example.sequences, layout)
             file.write(row.data)
@@ -101,12 +115,16 @@ def _fill(folder: Path, source: Source) -> None:
             if example.group is not None:
                 groups.append(_number(hashlib.sha256(example.group.encode())))
             bar.advance()
-    if not labels:
-        raise UsageError(f"{', '.join(map(str, source.paths))} holds no examples.")
-    with atomic_write(folder / "index.npz") as file:
-        by_row = np.asarray(lengths).reshape(len(labels), -1)
-        np.savez(file, lengths=by_row, labels=labels, splits=splits, digests=digests, groups=groups)
-    write_json(folder / "layout.json", {"format": _FORMAT, "layout": dataclasses.asdict(layout)})
+            if len(labels) == _ROWS_HELD:
+                flush()
+        flush()
+        if not file.tell():
+            raise UsageError(f"{', '.join(map(str, source.paths))} holds no examples.")
+    stored = {name: (folder / f"{name}.bin").stat().st_size for name in columns}
+    write_json(
+        folder / "layout.json",
+        {"format": _FORMAT, "bytes": stored, "layout": dataclasses.asdict(layout)},
+    )
 
 
 def _number(digest: Any) -> int:
@@ -114,8 +132,20 @@ def _number(digest: Any) -> int:
 
 
 def _open(folder: Path) -> Corpus:
-    layout = Layout.from_json(read_json(folder / "layout.json", _FORMAT)["layout"])
-    with (folder / "index.npz").open("rb") as file:
-        index = dict(np.load(file))
-    shape = (len(index["labels"]), *layout.row_shape)
-    return Corpus(layout, np.memmap(folder / "rows.bin", layout.dtype, "r", shape=shape), **index)
+    stored = read_json(folder / "layout.json", _FORMAT)
+    layout = Layout.from_json(stored["layout"])
+
+    def column(name: str, code: str) -> np.ndarray:
+        """Mapped, so that a column which nothing reads takes no memory."""
+        count = stored["bytes"][name] // np.dtype(code).itemsize
+        return (
+            np.asarray(np.memmap(folder / f"{name}.bin", code, "r", shape=count))
+            if count
+            else np.zeros(0, code)
+        )
+
+    index = {name: column(name, code) for name, code in _COLUMNS.items()}
+    count = len(index["labels"])
+    index["lengths"] = index["lengths"].reshape(count, -1)
+    rows = np.memmap(folder / "rows.bin", layout.dtype, "r", shape=(count, *layout.row_shape))
+    return Corpus(layout, rows, **index)

@@ -1,14 +1,18 @@
 """The settings that decide what data a run sees."""
 
 import dataclasses
+import os
 from typing import Any
 
-from yb_jax.errors import UsageError, require_choice
+from yb_jax.errors import UsageError, require_choice, require_whole
 
 MAX_LENGTH = 65_536
 MAX_CLASSES = 10_000
+MAX_VOCABULARY = 2**20
 MAX_FILE_BYTES = 4 * 2**30
 MAX_ARRAY_BYTES = 64 * 2**30
+TABLE_OPTIONS = ("text_column", "split_column", "header", "delimiter", "quoting", "sheet")
+_TOKEN_DTYPES = ("uint8", "uint16", "uint32", "int16", "int32", "int64")
 
 
 def setting(default: Any, doc: str, *choices: str, free: bool = False) -> Any:
@@ -45,6 +49,11 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
+            value, like = getattr(self, field.name), field.default
+            if type(like) is int:
+                require_whole(0, **{field.name: value})
+            elif type(like) is str and not isinstance(value, str | os.PathLike):
+                raise UsageError(f"{field.name} must be of type str, not {value!r}.")
             if field.metadata.get("choices"):
                 require_choice(field.name, getattr(self, field.name), field.metadata["choices"])
 
@@ -69,12 +78,21 @@ class DataConfig(ReadOptions):
     differences: int = setting(0, "Add a series' differences up to this order as channels.")
     num_items: int = setting(0, "Pairs in mqar, or tokens to copy; 0 for the published number.")
     num_symbols: int = setting(0, "The vocabulary of mqar or selective_copy; 0 likewise.")
+    pack: bool = setting(False, "For text_lm: keep the documents within a window apart.")
+    vocab_size: int = setting(0, "For a corpus of token ids; 0 for one more than the largest.")
+    token_dtype: str = setting("", "How a .bin file stores its token ids. Default: uint16.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("data_seed", "length", "train_size", "val_size", "test_size"):
-            if not 0 <= getattr(self, name) < 2**31:
+            if getattr(self, name) >= 2**31:
                 raise UsageError(f"{name} must be from 0 to 2**31 - 1, not {getattr(self, name)}.")
+        if self.token_dtype:
+            require_choice("token_dtype", self.token_dtype, _TOKEN_DTYPES)
+        if self.vocab_size and not 2 <= self.vocab_size <= MAX_VOCABULARY:
+            raise UsageError(
+                f"vocab_size must be from 2 to {MAX_VOCABULARY:,}, not {self.vocab_size}."
+            )
         if not 0 <= self.differences <= 3:
             raise UsageError(f"differences must be from 0 to 3, not {self.differences}.")
         if self.length > MAX_LENGTH:

@@ -15,6 +15,7 @@ from yb_jax.data.preprocessing import Preprocessing, report_truncation
 from yb_jax.data.registry import provider
 from yb_jax.data.source import CLASSIFICATION, UNSCORED
 from yb_jax.data.splits import split_rows
+from yb_jax.errors import UsageError
 
 _ROWS_AT_ONCE = 4096
 
@@ -39,7 +40,7 @@ class Examples:
 
     def label_counts(self) -> np.ndarray:
         """How often each label is the right answer."""
-        counts = np.zeros(len(self.preprocessing.label_names), np.int64)
+        counts = np.zeros(self.preprocessing.layout.num_classes, np.int64)
         for start in range(0, len(self), _ROWS_AT_ONCE):
             labels = self._labels(self.chosen[start : start + _ROWS_AT_ONCE])
             counts += np.bincount(labels[labels != UNSCORED], minlength=len(counts))
@@ -52,7 +53,12 @@ class Examples:
 
         `warp` stretches series at random, given one of `seeds` for each.
         """
-        picked = self.chosen[indices]
+        try:
+            picked = self.chosen[indices]
+        except IndexError:
+            picked = np.zeros(())
+        if picked.ndim != 1:
+            raise UsageError(f"take needs a list of whole numbers below {len(self):,}.")
         rows, lengths = self.rows[picked], self.lengths[picked]
         if warp and not self.preprocessing.layout.vocab_size:
             rows = warped(rows, lengths, warp, seeds)
@@ -88,19 +94,23 @@ class Dataset:
 
 def load_dataset(config: DataConfig) -> Dataset:
     """Finds, downloads or generates the data, and caches it so that the next call is quick."""
+    if not isinstance(config, DataConfig):
+        raise UsageError(f"load_dataset takes a Config or a DataConfig, not {config!r}.")
     corpus = cached(provider(config.source).source(config))
     layout, rows = corpus.layout, split_rows(corpus, config)
-    used = corpus.lengths[np.concatenate(list(rows.values()))]
+    fingerprint, truncated = hashlib.sha256(repr(layout.label_names).encode()), 0
+    for name, chosen in rows.items():
+        fingerprint.update(name.encode())
+        for some in np.split(chosen, range(_ROWS_AT_ONCE, len(chosen), _ROWS_AT_ONCE)):
+            fingerprint.update(corpus.digests[some].astype("<u8").tobytes())
+            truncated += int((corpus.lengths[some] > layout.length).sum())
     for note in layout.notes:
         remark(note)
-    report_truncation(used, layout.length)
+    used = sum(map(len, rows.values())) * corpus.lengths.shape[1]
+    report_truncation(truncated, used, layout.length)
     preprocessing = Preprocessing.fit(config, layout, corpus.rows, corpus.lengths, rows["train"])
-    fingerprint = hashlib.sha256(repr(layout.label_names).encode())
-    for name, chosen in rows.items():
-        fingerprint.update(name.encode() + corpus.digests[chosen].astype("<u8").tobytes())
     train, val, test = (
         Examples(preprocessing, corpus.rows, corpus.lengths, corpus.labels, chosen)
         for chosen in rows.values()
     )
-    truncated = int((used > layout.length).sum())
     return Dataset(train, val, test, preprocessing, fingerprint.hexdigest()[:16], truncated)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from yb_jax.data.config import DataConfig
 from yb_jax.data.source import LANGUAGE, PER_TOKEN, UNSCORED, Layout, pack
 from yb_jax.errors import UsageError
 
-START = 256  # The token that a language model reads before the first byte.
 _ROWS_AT_ONCE = 256
 _ROWS_FOR_STATISTICS = 10_000
 
@@ -43,23 +42,33 @@ class Preprocessing:
         self, examples: Sequence[Any], places: Sequence[str] = ()
     ) -> tuple[np.ndarray, np.ndarray]:
         """Raw examples as stored rows, with their lengths. Errors name an example by `places`."""
-        if isinstance(examples, str) or not len(examples):
+        if (
+            isinstance(examples, str | bytes)
+            or not isinstance(examples, Sized)
+            or not len(examples)
+        ):
             raise UsageError("Pass a list of one or more examples, such as [text].")
         rows = np.zeros((len(examples), *self.layout.row_shape), self.layout.dtype)
         lengths = np.zeros((len(examples), 1 + self.layout.has_two_sequences), np.int64)
         for index, example in enumerate(examples):
             try:
-                if self.layout.paired and (isinstance(example, str) or len(example) != 2):
+                if self.layout.paired and (
+                    isinstance(example, str) or not isinstance(example, Sized) or len(example) != 2
+                ):
                     raise UsageError("this model takes pairs.")
                 parts = example if self.layout.paired else [example]
                 sequences = tuple(encode(part, self.layout) for part in parts)
                 if self.layout.objective == PER_TOKEN:
                     sequences += (np.full(len(sequences[0]), UNSCORED),)
+                elif self.layout.packed:
+                    sequences += (np.zeros(len(sequences[0])),)
             except UsageError as error:
                 place = places[index] if places else f"Example {index + 1}"
                 raise UsageError(f"{place}: {error}") from None
             rows[index], lengths[index] = pack(sequences, self.layout)
-        report_truncation(lengths, self.layout.length)
+        report_truncation(
+            int((lengths > self.layout.length).sum()), lengths.size, self.layout.length
+        )
         return rows, lengths
 
     def prepare(
@@ -69,9 +78,12 @@ class Preprocessing:
         if self.layout.objective == PER_TOKEN:
             return rows[:, 0].astype(np.int32), None
         if self.layout.objective == LANGUAGE:  # A causal model needs no mask on a padded end.
-            return np.pad(
-                rows[:, :-1].astype(np.int32), [(0, 0), (1, 0)], constant_values=START
-            ), None
+            # One more token than the vocabulary has stands before a window, and a packed document.
+            start, tokens = self.layout.num_classes, rows[:, 0] if self.layout.packed else rows
+            inputs = np.pad(
+                tokens[:, :-1].astype(np.int32), [(0, 0), (1, 0)], constant_values=start
+            )
+            return np.where(rows[:, 1], start, inputs) if self.layout.packed else inputs, None
         real = np.arange(self.layout.length) < lengths[..., None]
         real = real if self.layout.paired else real[:, 0]
         if self.layout.vocab_size:
@@ -91,6 +103,7 @@ class Preprocessing:
     def token_labels(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """The label of each token of stored rows, for an objective that has them."""
         labels = rows[:, 1] if self.layout.objective == PER_TOKEN else rows
+        labels = rows[:, 0] if self.layout.packed else labels
         real = np.arange(self.layout.length) < lengths[:, :1]
         return np.where(real, labels.astype(np.int32), UNSCORED)
 
@@ -189,9 +202,9 @@ def encode_symbols(text: str, symbols: tuple[str, ...]) -> np.ndarray:
         raise UsageError(f"{error} is none of the symbols {' '.join(symbols)}.") from None
 
 
-def report_truncation(lengths: np.ndarray, length: int) -> None:
-    if count := int((lengths > length).sum()):
-        remark(f"{count:,} of {lengths.size:,} sequences are truncated to {length:,} tokens.")
+def report_truncation(count: int, total: int, length: int) -> None:
+    if count:
+        remark(f"{count:,} of {total:,} sequences are truncated to {length:,} tokens.")
 
 
 def _statistics(

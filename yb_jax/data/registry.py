@@ -5,9 +5,9 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from yb_jax.data import own, running_text
+from yb_jax.data import corpora, own
 from yb_jax.data.builtin import cifar, diagnostics, imdb, induction, listops, lra, mnist, pathfinder
-from yb_jax.data.config import DataConfig
+from yb_jax.data.config import TABLE_OPTIONS, DataConfig, ReadOptions
 from yb_jax.data.source import CLASSIFICATION, LANGUAGE, PER_TOKEN, Layout, Source
 from yb_jax.errors import require_choice
 
@@ -35,7 +35,7 @@ def _pathfinder(side: int) -> Provider:
 
 SOURCES = {
     "file": Provider(own.source, takes_data=True),
-    "text": Provider(running_text.source, running_text.layout_of, LANGUAGE, takes_data=True),
+    "text": Provider(corpora.source, corpora.layout_of, LANGUAGE, takes_data=True),
     "induction": Provider(induction.source, generated=True),
     "mqar": Provider(diagnostics.mqar, objective=PER_TOKEN, generated=True),
     "selective_copy": Provider(diagnostics.selective_copy, objective=PER_TOKEN, generated=True),
@@ -62,6 +62,22 @@ def layout_of(config: DataConfig) -> Layout:
     found = provider(config.source)
     layout = found.layout(config) if found.layout else found.source(config).read()[0]
     return dataclasses.replace(layout, differences=0 if layout.vocab_size else config.differences)
+
+
+def inapplicable(config: DataConfig) -> set[str]:
+    """The settings that mean nothing to this source, whatever its files hold."""
+    found = provider(config.source)
+    reading = {field.name for field in dataclasses.fields(ReadOptions)}
+    unused = {*reading, "num_items", "num_symbols", "pack", "vocab_size", "token_dtype"}
+    if found.objective != CLASSIFICATION:
+        unused |= {"permutation", "pool"}
+    if found.objective != CLASSIFICATION or found.generated:
+        unused |= {"differences", "warp"}
+    if found.objective == LANGUAGE:
+        own = {*TABLE_OPTIONS, "encoding", "vocab_size", "token_dtype"}
+        return unused - {"pack"} - (own if config.data else set())
+    sized = {"num_items", "num_symbols"} if config.source in ("mqar", "selective_copy") else set()
+    return unused - sized - (reading if found.takes_data else set())
 
 
 def is_at_hand(config: DataConfig) -> bool:

@@ -39,8 +39,9 @@ class Layout:
         paired: each example is two sequences.
         notes: what the user should know about how the files were read.
         objective: what a model must predict; one label (`classification`), a stored label for
-            each token (`per_token`), or each byte of a text from those before it (`language`).
+            each token (`per_token`), or each token of a text from those before it (`language`).
         differences: how many orders of differences a model gets beside each channel.
+        packed: a row of a language also marks where its documents begin.
         facts: for the user's own data, what was understood, by topic.
         columns: for the user's own table, which columns played which part.
     """
@@ -56,8 +57,14 @@ class Layout:
     notes: tuple[str, ...] = ()
     objective: str = CLASSIFICATION
     differences: int = 0
+    packed: bool = False
     facts: dict[str, str] = dataclasses.field(default_factory=dict, compare=False)
     columns: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
+
+    @property
+    def num_classes(self) -> int:
+        """A language's tokens need no names."""
+        return len(self.label_names) or self.vocab_size or 0
 
     @property
     def dtype(self) -> np.dtype:
@@ -65,12 +72,14 @@ class Layout:
             return np.dtype("<f4")
         if self.objective == PER_TOKEN:
             return np.dtype("<i2")
+        if self.objective == LANGUAGE and 256 < (self.vocab_size or 0) <= 2**16:
+            return np.dtype("<u2")
         return np.dtype("u1" if (self.vocab_size or 0) <= 256 else "<i4")
 
     @property
     def has_two_sequences(self) -> bool:
-        """Whether a row holds a pair, or tokens and their labels."""
-        return self.paired or self.objective == PER_TOKEN
+        """Whether a row holds a pair, or tokens and their labels or marks."""
+        return self.paired or self.packed or self.objective == PER_TOKEN
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -79,7 +88,7 @@ class Layout:
 
     def inputs(self, count: int) -> tuple[tuple[int, ...], Any]:
         """The shape and dtype of a model's inputs for so many examples."""
-        shape = self.row_shape[1:] if self.objective == PER_TOKEN else self.row_shape
+        shape = self.row_shape if self.objective == CLASSIFICATION else (self.length,)
         if self.vocab_size:
             return (count, *shape), np.int32
         return (count, *shape[:-1], self.channels * (1 + self.differences)), np.float32

@@ -13,12 +13,14 @@ def split_rows(corpus: Corpus, config: DataConfig) -> dict[str, np.ndarray]:
     # RandomState, unlike Generator, promises the same numbers in every NumPy release.
     random = np.random.RandomState(config.data_seed)
     order = np.lexsort((corpus.splits, corpus.digests))
+    order = order.astype(np.int32) if len(order) < 2**31 else order
     if config.split_apart:  # A test example's digest would otherwise move the other examples.
         is_test = corpus.splits[order] == SPLITS.index("test")
         order = np.concatenate([random.permutation(order[part]) for part in (~is_test, is_test)])
     else:
-        order = random.permutation(order)
-    given = np.where(corpus.splits == NO_SPLIT, 0, corpus.splits)[order]
+        random.shuffle(order)
+    given = corpus.splits[order]
+    given[given == NO_SPLIT] = 0
     rows = {name: order[given == index] for index, name in enumerate(SPLITS)}
     tenth = max(1, round(len(rows["train"]) / 10))
     for name, size in (("test", config.test_size), ("val", config.val_size)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from yb_jax.data.dataset import Dataset
-from yb_jax.data.source import CLASSIFICATION, SPLITS
+from yb_jax.data.source import CLASSIFICATION, LANGUAGE, SPLITS
 
 _CLASSES_SHOWN = 12
 
@@ -24,13 +24,16 @@ def describe(dataset: Dataset) -> str:
         lines["inputs"] = layout.facts["inputs"]
     shortest, longest = (int(f(dataset.train.lengths)) for f in (np.min, np.max))
     length = f"length {layout.length:,}"
-    if (shortest, longest) != (layout.length, layout.length):
+    if layout.objective != LANGUAGE and (shortest, longest) != (layout.length, layout.length):
         length += f" (cut or padded from {shortest:,} to {longest:,})"
     lines["read as"] = {
         "text": f"text in bytes, {length}",
         "tokens": f"tokens from a vocabulary of {layout.vocab_size}, {length}",
     }.get(layout.kind, f"{layout.kind}, {length}, {layout.channels:,} channel(s)")
-    lines["splits"] = ", ".join(f"{len(part):,} {name}" for name, part in parts.items())
-    lines |= {topic: layout.facts[topic] for topic in ("groups",) if topic in layout.facts}
+    lines["read as"] += ", with documents kept apart" * layout.packed
+    windows = " windows" * (layout.objective == LANGUAGE)
+    lines["splits"] = ", ".join(f"{len(part):,} {name}" for name, part in parts.items()) + windows
+    topics = ("groups", "documents", *SPLITS)
+    lines |= {topic: layout.facts[topic] for topic in topics if topic in layout.facts}
     lines["left out"] = layout.facts.get("left out", "nothing")
     return "\n".join(f"{topic + ':':<10} {text}" for topic, text in lines.items())

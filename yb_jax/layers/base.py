@@ -2,6 +2,8 @@
 
 import dataclasses
 import itertools
+import numbers
+import reprlib
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, TypeVar
 
@@ -10,9 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_whole
+from yb_jax.layers.fields import check_fields
 from yb_jax.layers.groups import Group, grouped_name
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.packing import Packed, checked_ids, require_packing
+from yb_jax.ops.arguments import as_array
 from yb_jax.ops.arrays import Mask, Scalar, Tokens, by_example
 from yb_jax.ops.cpu import in_pieces
 from yb_jax.ops.flows import Generator
@@ -41,6 +45,10 @@ class Mixer(nn.Module):
     param_dtype: Any = dataclasses.field(default=jnp.float32, kw_only=True)
     precision: Any = dataclasses.field(default=None, kw_only=True)
     can_pack: ClassVar[bool] = False  # Whether it takes `segment_ids`.
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        super().__post_init__()
 
     def __call__(
         self, x: Tokens, mask: Mask | None = None, *, segment_ids: jax.Array | None = None
@@ -124,10 +132,11 @@ class Mixer(nn.Module):
         self, token: jax.Array, state: Any, mask: Any = None, *, segment_ids: Any = None
     ) -> tuple[jax.Array, Any]:
         """`stream` for one token `(..., channels)`. Where `mask` is false, the state stays."""
+        require_arrays(token=token)
         x, documents = token[..., None, :], {}
-        active = None if mask is None else checked_mask(x, jnp.asarray(mask)[..., None])
+        active = None if mask is None else checked_mask(x, as_array("mask", mask)[..., None])
         if segment_ids is not None:
-            ids: Any = checked_ids(self, x, jnp.asarray(segment_ids)[..., None])
+            ids: Any = checked_ids(self, x, as_array("segment_ids", segment_ids)[..., None])
             state = state if isinstance(state, Packed) else Packed(state, ids[..., 0])
             kept = state.segment[..., None]
             documents["segment_ids"] = ids if active is None else jnp.where(active, ids, kept)
@@ -196,6 +205,7 @@ class FlowMixer(Mixer):
         """Applies the flow for the budget `s`, which may be traced."""
         mask = checked_mask(x, mask)
         checked_ids(self, x, segment_ids)
+        require_scalar(s=s)
         with matmuls_at(self.precision):
             generator = self.generator(*x.shape[-2:])
             if isinstance(s, float) and s == 1.0:
@@ -214,6 +224,7 @@ class FlowMixer(Mixer):
 
 def checked_mask(x: Tokens, mask: Mask | None) -> Mask | None:
     """Checks a mixer's arguments, and broadcasts the mask over the batch."""
+    require_arrays(x=x, **({} if mask is None else {"mask": mask}))
     if x.ndim < 2 or 0 in x.shape[-2:] or not jnp.issubdtype(x.dtype, jnp.floating):
         raise UsageError(
             f"A mixer takes floats of shape (..., length, channels), not {x.dtype}{list(x.shape)}."
@@ -228,6 +239,18 @@ def checked_mask(x: Tokens, mask: Mask | None) -> Mask | None:
             f" {mask.dtype}{list(mask.shape)}."
         )
     return mask if mask.shape == expected else jnp.broadcast_to(mask, expected)
+
+
+def require_scalar(**values: Any) -> None:
+    for name, value in values.items():
+        if not isinstance(value, numbers.Real) and getattr(value, "size", 0) != 1:
+            raise UsageError(f"{name} must be one number, not {reprlib.repr(value)}.")
+
+
+def require_arrays(**values: Any) -> None:
+    for name, value in values.items():
+        if not hasattr(value, "dtype") or not value.ndim or 0 in value.shape[-1:]:
+            raise UsageError(f"{name} must be an array with an axis, not {reprlib.repr(value)}.")
 
 
 def where_by_example(condition: jax.Array, first: Any, second: Any) -> Any:

@@ -39,7 +39,7 @@ def param_groups(params: Any) -> Any:
         _, marked, suffix = name.rpartition("__")
         if marked and suffix in GROUPS:
             return suffix
-        return "weight" if leaf.ndim > 1 and name not in _VECTORS else "no_decay"
+        return "weight" if getattr(leaf, "ndim", 0) > 1 and name not in _VECTORS else "no_decay"
 
     # An NNX variable gets a bare label, since `nnx.Optimizer` hands optax bare arrays. NNX is
     # slow to import, and whoever has such a variable has imported it.

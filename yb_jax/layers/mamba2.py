@@ -19,6 +19,7 @@ class Mamba2Mixer(SelectiveMixer):
     `v`, `B` and `C` are projections, convolved, through SiLU, and the heads of one direction
     share `B` and `C`. The inner width is twice the input's. The output is `W RMSNorm(y SiLU(z))`.
 
+    >>> import jax
     >>> mixer, x = Mamba2Mixer(causal=True), jnp.ones((2, 10, 8))
     >>> jax.eval_shape(mixer.init_with_output, jax.random.key(0), x)[0].shape
     (2, 10, 8)
@@ -44,7 +45,7 @@ class Mamba2Mixer(SelectiveMixer):
         mixed, recent = self.convolve(mixed, state.recent, mask, starts, directions, bias=bias)
         cuts = [inner // directions, inner // directions + states]
         value, key, query = jnp.split(by_head(mixed, directions), cuts, axis=-1)
-        value = value.reshape(*x.shape[:-1], heads, inner // heads)
+        value = by_head(value.reshape(*x.shape[:-1], inner), heads)
 
         step, log_decay = self.step_sizes(x, mask, heads, rates=(1, 16))
         writes = Writes(key, value, query, log_decay[..., None], scale=step[..., None])

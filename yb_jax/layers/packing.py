@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
 from yb_jax.layers.guarantees import Guarantee
+from yb_jax.ops.arguments import as_array
 from yb_jax.ops.arrays import Mask, Tokens
 
 
@@ -33,7 +34,7 @@ def checked_ids(mixer: Any, x: Tokens, segment_ids: Any) -> jax.Array | None:
     if segment_ids is None:
         return None
     require_packing(mixer)
-    ids, expected = jnp.asarray(segment_ids), x.shape[:-1]
+    ids, expected = as_array("segment_ids", segment_ids), x.shape[:-1]
     fits = all(m in (1, n) for m, n in zip(ids.shape[::-1], expected[::-1], strict=False))
     whole = jnp.issubdtype(ids.dtype, jnp.integer)
     if not (whole and fits and ids.shape[-1:] == expected[-1:] and ids.ndim < x.ndim):

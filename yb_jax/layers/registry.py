@@ -1,12 +1,12 @@
 """Mixers by name."""
 
 import dataclasses
-import numbers
 from typing import Any
 
 import flax.linen as nn
 
-from yb_jax.errors import UsageError, require_choice
+from yb_jax.errors import require_choice
+from yb_jax.layers.fields import require_like_default
 from yb_jax.layers.fnet import FNetMixer
 from yb_jax.layers.gated_conv import GatedConvMixer
 from yb_jax.layers.gated_deltanet import GatedDeltaNetMixer
@@ -48,13 +48,6 @@ MIXERS: dict[str, type[nn.Module]] = {
     "none": NoMixer,
 }
 
-_ACCEPTED: dict[type, Any] = {
-    bool: bool,
-    int: numbers.Integral,
-    float: numbers.Real,
-    tuple: tuple | list,
-}
-
 
 def make_mixer(name: str, /, **options: Any) -> Any:
     """Builds the Linen module `MIXERS[name]` with these options.
@@ -71,12 +64,7 @@ def checked_options(name: str, mixer: type[nn.Module], options: dict[str, Any]) 
     defaults = option_defaults(mixer)
     for option in options.keys() - {"name", "parent"}:
         require_choice(f"{name} option", option, defaults)
-        like = 4 if mixer.__annotations__.get(option) == int | None else defaults[option]
-        wanted = _ACCEPTED.get(type(like), object)
-        if options[option] is not None and not isinstance(options[option], wanted):
-            raise UsageError(
-                f"{name}'s {option} takes a value like {like!r}, not {options[option]!r}."
-            )
+        require_like_default(name, mixer, option, options[option])
     return {
         key: tuple(value) if isinstance(value, list) else value for key, value in options.items()
     }

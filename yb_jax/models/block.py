@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import checked_mask
+from yb_jax.layers.fields import check_fields
 from yb_jax.layers.packing import require_packing
 from yb_jax.models.norms import apply_norm
 from yb_jax.ops.arrays import Mask, Tokens, align
@@ -49,6 +50,14 @@ class Block(nn.Module):
     tie_dropout: bool = False
     axis_name: str | None = None
     mlp_width: int = dataclasses.field(default=0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if not callable(self.mixer) or isinstance(self.mixer, nn.Module):
+            raise UsageError("mixer must build a mixer: give its class, or a functools.partial.")
+        if not 0 <= self.dropout < 1:
+            raise UsageError(f"dropout must be at least 0 and below 1, not {self.dropout}.")
+        super().__post_init__()
 
     def __call__(
         self,
@@ -117,6 +126,7 @@ class Block(nn.Module):
         advance: Callable[[Any, Tokens], tuple[Tokens, Any]],
     ) -> tuple[Tokens, Any]:
         require_choice("gate", self.gate, GATES)
+        checked_mask(x, None)
         width = x.shape[-1]
         seeds = dropout_seeds(self, seeds, len(x)) if self.dropout else None
 

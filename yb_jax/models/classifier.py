@@ -6,9 +6,10 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from yb_jax.errors import require_choice
+from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import masked
 from yb_jax.models.scaffold import Scaffold
+from yb_jax.models.tokens import require_inputs
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.pointwise import fold_seeds
 
@@ -35,6 +36,11 @@ class SequenceClassifier(Scaffold):
     ) -> jax.Array:
         """Returns logits. `seeds`, one uint32 an example, or Flax's key switch dropout on."""
         if self.paired:
+            require_inputs(inputs, mask, self.vocab_size)
+            if inputs.shape[1:2] != (2,):
+                raise UsageError(
+                    f"A paired model takes inputs (batch, 2, ...), not {inputs.shape}."
+                )
             inputs = inputs.reshape(-1, *inputs.shape[2:])
             mask = None if mask is None else mask.reshape(-1, mask.shape[-1])
             if seeds is not None:

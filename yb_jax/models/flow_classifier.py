@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
-from yb_jax.layers.base import FlowMixer, checked_mask, masked
+from yb_jax.layers.base import FlowMixer, checked_mask, masked, require_scalar
+from yb_jax.layers.fields import check_fields
 from yb_jax.models.heads import MLPHead
-from yb_jax.models.tokens import embed_tokens
+from yb_jax.models.tokens import embed_tokens, require_inputs
+from yb_jax.ops.arguments import as_array
 from yb_jax.ops.arrays import Mask, Scalar, Tokens
 from yb_jax.ops.flows import Generator
 
@@ -29,6 +31,7 @@ class FlowState(flax.struct.PyTreeNode):
 
     def advance(self, increment: Scalar) -> "FlowState":
         """Moves on, or back. Increments commute: any order gives one state, up to rounding."""
+        require_scalar(increment=increment)
         encoded = self.generator.propagator(increment)(self.encoded)
         return self.replace(encoded=encoded, budget=self.budget + increment)
 
@@ -76,6 +79,7 @@ class FlowClassifier(nn.Module):
     position: int = 0
 
     def setup(self) -> None:
+        check_fields(self, num_classes=1, vocab_size=1, channels=1, hidden=1, position=-(2**31))
         if not isinstance(self.flow, FlowMixer):
             raise UsageError(
                 f"{type(self.flow).__name__} is not a flow, so it has no budget to split. Use yb,"
@@ -95,6 +99,7 @@ class FlowClassifier(nn.Module):
 
     def start(self, inputs: jax.Array, mask: Mask | None = None) -> FlowState:
         """The state at budget 0."""
+        require_inputs(inputs, mask, self.vocab_size)
         if isinstance(self.embed, nn.Embed):
             x = embed_tokens(self.embed, inputs, mask)
         else:
@@ -107,11 +112,13 @@ class FlowClassifier(nn.Module):
 
     def read(self, state: FlowState) -> jax.Array:
         """Logits at the state's budget. The state can go on."""
+        if not isinstance(state, FlowState):
+            raise UsageError("read takes a FlowState. Make one with start.")
         return self.head(state.tokens()[..., self.position, :])
 
     def at_budgets(self, inputs: jax.Array, budgets: Any, mask: Mask | None = None) -> jax.Array:
         """Logits `(budgets, ..., classes)`, from one embedding and one forward transform."""
-        budgets = jnp.asarray(budgets, float)
+        budgets = as_array("budgets", budgets).astype(float)
         if budgets.ndim != 1 or not budgets.size:
             raise UsageError("budgets must be a list of one or more numbers.")
         state = self.start(inputs, mask)
@@ -125,6 +132,8 @@ class FlowClassifier(nn.Module):
 
         An example that never gets there takes the last budget. All budgets are computed.
         """
+        if getattr(threshold, "size", 0) == 0:  # Otherwise it may be one for each example.
+            require_scalar(threshold=threshold)
         logits = self.at_budgets(inputs, budgets, mask)
         sure = jax.nn.softmax(logits).max(-1) >= threshold
         first = jnp.where(sure.any(0), sure.argmax(0), len(logits) - 1)

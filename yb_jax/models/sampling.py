@@ -1,16 +1,17 @@
 """Sampling from a `TokenModel`, token by token."""
 
+import contextlib
 import functools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from yb_jax.errors import UsageError
+from yb_jax.errors import RunError, UsageError, require_number, require_whole
 from yb_jax.models.token_model import State, TokenModel
+from yb_jax.models.tokens import checked_tokens
 from yb_jax.ops.arrays import take_tokens
 
 _CHUNK = 64  # Prompts are read in chunks of one size, so that any prompt uses one program.
@@ -37,37 +38,56 @@ def sample(
         top_k: sample among only this many of the most likely tokens; 0 for all.
         seed: one for all prompts, or one for each. Equal prompts need different seeds to differ.
     """
-    seeds = np.asarray(seed)
-    if not len(prompts) or not all(len(prompt) for prompt in prompts):
+    if not getattr(model, "vocab_size", None) or not hasattr(model, "stream"):
+        raise UsageError("sample takes a TokenModel that has a vocab_size.")
+    rows = (
+        [checked_tokens(p, model.vocab_size or 0) for p in prompts]
+        if isinstance(prompts, Iterable)
+        else []
+    )
+    if not rows or not all(map(len, rows)):
         raise UsageError("Give one or more prompts, each of at least one token.")
-    for name, value in (("length", length), ("temperature", temperature), ("top_k", top_k)):
-        if not 0 <= value < math.inf:
-            raise UsageError(f"{name} must be finite and not negative, not {value}.")
-    if seeds.shape not in ((), (len(prompts),)) or ((seeds < 0) | (seeds >= 2**31)).any():
-        raise UsageError("Give one seed, or one for each prompt, from 0 to 2**31 - 1.")
-    sizes = np.array([len(prompt) for prompt in prompts])
+    require_whole(0, length=length, top_k=top_k)
+    require_number(temperature=temperature)
+    seeds = _checked_seeds(seed, len(rows))
+    sizes = np.array([len(row) for row in rows])
     mask = np.arange(-(-sizes.max() // _CHUNK) * _CHUNK) < sizes[:, None]
     tokens = np.zeros(mask.shape, np.int32)
-    tokens[mask] = np.concatenate([list(prompt) for prompt in prompts])
-    if tokens.min() < 0 or tokens.max() >= (model.vocab_size or 0):
-        raise UsageError(f"A prompt has a token outside the vocabulary of {model.vocab_size}.")
-    empty = model.init_state((len(prompts),), int(sizes.max()) + length)
-    keys = jax.vmap(jax.random.key)(np.broadcast_to(seeds, len(prompts)).astype(np.int32))
+    tokens[mask] = np.concatenate(rows)
+    empty = model.init_state((len(rows),), int(sizes.max()) + length)
+    keys = jax.vmap(jax.random.key)(np.broadcast_to(seeds, len(rows)).astype(np.int32))
 
     def continued() -> Iterator[np.ndarray]:
         # The state is updated in place, so no two of its arrays may be one.
         weights, state = jax.device_put(variables), jax.tree.map(jnp.copy, empty)
-        logits = jnp.zeros((len(prompts), model.num_classes), jnp.float32)
+        logits = jnp.zeros((len(rows), model.num_classes), jnp.float32)
         for start in range(0, mask.shape[1], _CHUNK):
             chunk = tokens[:, start : start + _CHUNK], mask[:, start : start + _CHUNK]
             logits, state = _read(model, weights, logits, state, *chunk)
         for index in range(length):
             token, logits, state = _write(
-                model, top_k, weights, logits, state, keys, index, float(temperature)
+                model, int(top_k), weights, logits, state, keys, index, float(temperature)
             )
-            yield np.asarray(token)
+            if ((drawn := np.asarray(token)) < 0).any():
+                raise RunError(
+                    f"The logits are not finite at token {index + 1}. The model has diverged, or"
+                    " has drawn a token that its own vocabulary lacks."
+                )
+            yield drawn
 
     return continued()
+
+
+def _checked_seeds(seed: Any, count: int) -> np.ndarray:
+    with contextlib.suppress(TypeError, ValueError):  # A JAX key is no array of numbers.
+        seeds = np.asarray(seed)
+        if (
+            seeds.dtype.kind in "iu"
+            and seeds.shape in ((), (count,))
+            and 0 <= seeds.min() <= seeds.max() < 2**31
+        ):
+            return seeds
+    raise UsageError("Give one seed, or one for each prompt, from 0 to 2**31 - 1.")
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnames="state")
@@ -91,12 +111,16 @@ def _write(
     index: int,
     temperature: float,
 ) -> tuple[jax.Array, jax.Array, State]:
-    """Draws a token, and reads it. The largest logit plus Gumbel noise is a softmax sample."""
-    if 0 < top_k < logits.shape[-1]:
-        logits = jnp.where(logits >= jax.lax.top_k(logits, top_k)[0][:, -1:], logits, -jnp.inf)
+    """Draws a token, or -1, and reads it. The largest logit plus Gumbel noise is a sample."""
+    usable = jnp.isfinite(logits.max(-1)) & ~jnp.isnan(logits).any(-1)
+    if 0 < top_k < logits.shape[-1]:  # By index, since a threshold would let ties in.
+        best, places = jax.lax.top_k(logits, top_k)
+        logits = jnp.put_along_axis(
+            jnp.full_like(logits, -jnp.inf), places, best, -1, inplace=False
+        )
     noise = jax.vmap(
         lambda key: jax.random.gumbel(jax.random.fold_in(key, index), logits.shape[1:])
     )
     token = (logits + temperature * noise(keys)).argmax(-1)
     found: Any = model.apply(variables, token, state, method="step")
-    return token, found[0], found[1]
+    return jnp.where(usable, token, -1), found[0], found[1]

@@ -11,10 +11,11 @@ import numpy as np
 
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import masked
+from yb_jax.layers.fields import check_fields
 from yb_jax.layers.groups import grouped_name
 from yb_jax.models.block import Block
 from yb_jax.models.norms import apply_norm
-from yb_jax.models.tokens import embed_tokens
+from yb_jax.models.tokens import embed_tokens, require_inputs
 from yb_jax.ops.arrays import Mask, Tokens, widen
 from yb_jax.ops.cpu import over_batch
 from yb_jax.ops.pointwise import fold_seeds
@@ -64,6 +65,10 @@ class Scaffold(nn.Module):
         dtype: Any = _keyword(jnp.float32)
         remat: bool = _keyword(False)
 
+    def __post_init__(self) -> None:
+        check_fields(self, num_classes=1, vocab_size=1, width=1)
+        super().__post_init__()
+
     @nn.nowrap
     def _encode(
         self, inputs: jax.Array, mask: Mask | None, seeds: jax.Array | None, segment_ids: Any = None
@@ -110,6 +115,7 @@ class Scaffold(nn.Module):
 
     @nn.nowrap
     def _embed(self, inputs: jax.Array, mask: Mask | None) -> Tokens:
+        require_inputs(inputs, mask, self.vocab_size)
         normal = nn.initializers.normal
         if self.vocab_size is None:
             # With one feature and no bias, the first norm would keep only the feature's sign.
@@ -143,6 +149,8 @@ class Scaffold(nn.Module):
 
 
 def require_enough_blocks(mixers: int, depth: int) -> None:
+    if not mixers:
+        raise UsageError("A model needs a mixer.")
     if mixers > depth:
         raise UsageError(
             f"A hybrid of {mixers} mixers needs {mixers} blocks, and the depth is {depth}."

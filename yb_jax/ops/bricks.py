@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Tokens, align, widen
 
 
+@checked
 def brickwall(x: Tokens, angles: jax.Array) -> Tokens:
     """Rotates tokens (0, 1), (2, 3), ... and then (1, 2), (3, 4), ..., once per layer.
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.ops import dft
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Tokens, widen
 from yb_jax.ops.cpu import in_pieces
 
@@ -59,6 +60,7 @@ def make_filter(past: jax.Array, future: jax.Array | None = None, backend: str =
     return Filter(transform, direct, cross)
 
 
+@checked
 def long_convolution(
     x: Tokens, past: jax.Array, future: jax.Array | None = None, backend: str = "auto"
 ) -> Tokens:

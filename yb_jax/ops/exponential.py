@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, matmul, widen
 
 _MAX_SQUARINGS = 24  # Past a norm of 2**24, float32 cannot tell one turn from the next.
 
 
+@checked
 @jax.jit
 def expm(generator: Matrix) -> Matrix:
     """`exp(generator)` by scaling, a Taylor series and squaring.

@@ -14,6 +14,7 @@ import numpy as np
 
 from yb_jax.errors import UsageError
 from yb_jax.ops import dft
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, PerFrequency, Scalar, Tokens, widen
 from yb_jax.ops.convolution import Filter, make_filter
 from yb_jax.ops.exponential import expm, require_square
@@ -31,6 +32,7 @@ class Generator(Protocol):
     def decode(self, encoded: Any) -> Tokens: ...
 
 
+@checked
 def flow(generator: Generator, x: Tokens, s: Scalar = 1.0) -> Tokens:
     """Applies `exp(s K)` to `x`.
 
@@ -128,6 +130,7 @@ class _UnrolledGenerator(_TokenBasis):
         return unroll(propagator.pair_angle.cos, response)._replace(cross=cross)
 
 
+@checked
 def spectral_generator(
     phase: PerFrequency,
     length: int,

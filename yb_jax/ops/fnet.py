@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.ops import dft
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Tokens, widen
 from yb_jax.ops.cpu import in_pieces
 from yb_jax.ops.precision import exact
 
 
+@checked
 def fourier_mix(x: Tokens, normalize: bool = True, backend: str = "auto") -> Tokens:
     """The real part of the 2-D DFT over length and channels, unitary if `normalize`.
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import (
     PerMode,
     Tokens,
@@ -32,6 +33,7 @@ def powers(log_pole: jax.Array, exponents: jax.Array) -> jax.Array:
     return power(log_pole[..., None], align(exponents, log_pole[..., None]))
 
 
+@checked
 def mode_kernel(weights: jax.Array, log_pole: PerMode, length: int) -> jax.Array:
     """`K[..., l, c] = Re sum_n weights[..., c, n] exp(l log_pole[c, n])`.
 

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, PerFrequency, PerMode, accumulated_angle, matmul, widen
 from yb_jax.ops.exponential import require_square
 from yb_jax.ops.modes import mode_kernel
 
 
+@checked
 def harmonic_phase(sine: jax.Array, cosine: jax.Array, length: int) -> PerFrequency:
     """The paper's `phi(f) = sum_k sine[k] sin(2 pi k f) + cosine[k] (1 - cos(2 pi k f))`.
 
@@ -21,12 +23,14 @@ def harmonic_phase(sine: jax.Array, cosine: jax.Array, length: int) -> PerFreque
     return matmul(jnp.asarray(basis, weights.dtype), weights)
 
 
+@checked
 def shift_phase(shift: jax.Array, length: int) -> PerFrequency:
     """The linear phase that moves channel `c` rigidly by `shift[c]` tokens towards the end."""
     frequency = jnp.arange(length // 2 + 1, dtype=widen(shift).dtype) / length
     return -2 * jnp.pi * jnp.outer(frequency, shift)
 
 
+@checked
 def pole_phase(
     weights: PerMode, log_pole: PerMode, length: int
 ) -> tuple[PerFrequency, PerFrequency]:
@@ -43,12 +47,14 @@ def pole_phase(
     return -of_imag.imag, of_real.real
 
 
+@checked
 def antisymmetric(matrix: Matrix) -> Matrix:
     """`A - A^T`, which turns a free square matrix into a generator."""
     require_square(matrix)
     return matrix - matrix.T
 
 
+@checked
 def banded_toeplitz(bands: jax.Array, length: int) -> Matrix:
     """The antisymmetric matrix with `K[i, i + r] = bands[r - 1]`, and open ends."""
     position = jnp.arange(length)

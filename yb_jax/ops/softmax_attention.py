@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Mask, accumulated_angle, align, by_example, widen
 from yb_jax.ops.platform import target
 
@@ -27,6 +28,7 @@ class Window(NamedTuple):
     last: jax.Array | None = None
 
 
+@checked
 def rotary(x: jax.Array, start: int | jax.Array = 0) -> jax.Array:
     """Turns pairs of features by angles that grow with position, counted from `start`."""
     pairs, dtype = x.shape[-1] // 2, widen(x).dtype
@@ -51,6 +53,7 @@ def attention_reference(
     return _weigh(jax.nn.softmax(scores), value).astype(query.dtype)
 
 
+@checked
 def attention(
     query: jax.Array,
     key: jax.Array,

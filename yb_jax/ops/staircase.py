@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Mask, Matrix, Tokens, align, by_example, take_tokens, widen
 from yb_jax.ops.precision import exact
 
@@ -62,6 +63,7 @@ def chunk_monodromy(sweeps: Sweeps) -> Matrix:
     return jnp.concatenate(images, axis=1).transpose(2, 0, 1)  # (channels, inputs, outputs)
 
 
+@checked
 def sweep(
     x: Tokens,
     state: jax.Array,

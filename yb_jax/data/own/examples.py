@@ -24,6 +24,8 @@ _CELLS_FOR_THE_MARK = 500_000
 
 
 def add_table(table: Table, request: Request, result: Records) -> None:
+    if request.take:
+        return request.take(table)
     table = trimmed(table, result.notes)
     roles = find_roles(table, request)
     result.expect(roles.kind, table.where)

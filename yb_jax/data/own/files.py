@@ -25,16 +25,21 @@ _DECOMPRESSORS: dict[tuple[bytes, ...], Callable[[Any], Any]] = {
 
 
 class File(NamedTuple):
-    """`where` names it in messages, and `path` is its place in the folder or archive."""
+    """`where` names it in messages, and `path` is its place in the folder or archive.
+
+    `size` is its bytes as stored, and `limit` the most that it may unpack to.
+    """
 
     where: str
     path: PurePosixPath
     open: Callable[[], IO[bytes]]
+    size: int
+    limit: int = 0
 
     @classmethod
     def at(cls, path: Path, top: Path | None = None) -> "File":
         relative = PurePosixPath(path.relative_to(top or path.parent))
-        return cls(str(path), relative, lambda: path.open("rb"))
+        return cls(str(path), relative, lambda: path.open("rb"), path.stat().st_size)
 
     @property
     def suffix(self) -> str:
@@ -52,7 +57,7 @@ class File(NamedTuple):
                 unpack = next((f for m, f in _DECOMPRESSORS.items() if magic.startswith(m)), None)
                 with unpack(raw) if unpack else contextlib.nullcontext(raw) as stream:
                     while block := stream.read(_BLOCK):
-                        require_small(self.where, size := size + len(block))
+                        require_small(self.where, size := size + len(block), self.limit)
                         yield block
             except _DAMAGE as error:
                 raise UsageError(f"{self.where} is damaged: {error}. Get a fresh copy.") from None
@@ -61,16 +66,16 @@ class File(NamedTuple):
         return next(self.blocks(), b"")
 
 
-def require_small(where: object, size: int) -> None:
-    if size > MAX_FILE_BYTES:
-        limit = MAX_FILE_BYTES / 2**30
-        raise UsageError(f"{where} holds more than the limit of {limit:g} GiB. Use a part of it.")
+def require_small(where: object, size: int, limit: int = 0) -> None:
+    if size > (limit := limit or MAX_FILE_BYTES):
+        most = f"{limit / 2**30:g} GiB"
+        raise UsageError(f"{where} holds more than the limit of {most}. Use a part of it.")
 
 
 def in_folder(folder: Path) -> list[File]:
     """Every file under a folder that is not hidden."""
     files = (File.at(path, folder) for path in sorted(folder.rglob("*")) if path.is_file())
-    return [file for file in files if not _is_hidden(file.path)]
+    return [file for file in files if not is_hidden(file.path)]
 
 
 def in_archive(archive: zipfile.ZipFile, where: str) -> list[File]:
@@ -80,11 +85,14 @@ def in_archive(archive: zipfile.ZipFile, where: str) -> list[File]:
         raise UsageError(f"{where} needs a password. Unpack it, and give the result as --data.")
     files = [
         File(
-            f"{where} ({e.filename})", PurePosixPath(e.filename), functools.partial(archive.open, e)
+            f"{where} ({e.filename})",
+            PurePosixPath(e.filename),
+            functools.partial(archive.open, e),
+            e.file_size,
         )
         for e in entries
     ]
-    return [file for file in files if not _is_hidden(file.path)]
+    return [file for file in files if not is_hidden(file.path)]
 
 
 @contextlib.contextmanager
@@ -97,9 +105,11 @@ def opened_zip(file: File) -> Iterator[zipfile.ZipFile]:
                 f"{file.where} is a damaged spreadsheet, NPZ or zip file. Get a fresh copy."
             ) from None
         with archive:
-            require_small(file.where, sum(entry.file_size for entry in archive.infolist()))
+            require_small(
+                file.where, sum(entry.file_size for entry in archive.infolist()), file.limit
+            )
             yield archive
 
 
-def _is_hidden(path: PurePosixPath) -> bool:
+def is_hidden(path: PurePosixPath) -> bool:
     return any(part.startswith((".", "~$")) or part == "__MACOSX" for part in path.parts)

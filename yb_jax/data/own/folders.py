@@ -13,8 +13,8 @@ from yb_jax.data.source import SPLITS
 from yb_jax.errors import NotTextError, UsageError
 
 _SUFFIXES = [".ts", ".tsv", *(suffix for known in FORMATS for suffix in known.suffixes), ".zip"]
-_NOT_DATA = re.compile(
-    r"readme|licen[cs]e|changelog|citation|sample_?submission|metadata|dataset_info"
+NOT_DATA = re.compile(
+    r"readme|licen[cs]e|changelog|citation|sample_?submission|metadata|dataset_(info|dict)"
 )
 _NO_CLASS = (*SPLIT_WORDS, "unsup", "unlabeled", "unlabelled")
 
@@ -32,7 +32,7 @@ def without_common_top(files: Sequence[File]) -> list[File]:
 
 def split_files(files: Sequence[File], where: str) -> list[tuple[File, str | None]]:
     """The data files with their splits, the training file first; none for a folder of classes."""
-    data = [f for f in files if _suffix(f) in _SUFFIXES and not _NOT_DATA.match(plain(f.path.name))]
+    data = [f for f in files if _suffix(f) in _SUFFIXES and not NOT_DATA.match(plain(f.path.name))]
     top = [file for file in data if len(file.path.parts) == 1]
     named = [file for file in top if split_of(file.path.name)]
     if not any(split_of(file.path.name) == "train" for file in named):

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from yb_jax.data.cache import require_room
-from yb_jax.data.config import MAX_CLASSES, MAX_LENGTH, DataConfig, ReadOptions
+from yb_jax.data.config import MAX_CLASSES, MAX_LENGTH, MAX_VOCABULARY, DataConfig, ReadOptions
 from yb_jax.data.own import files, folders
 from yb_jax.data.own.files import File
 from yb_jax.data.own.formats import format_of, tfds
@@ -20,7 +20,6 @@ from yb_jax.data.source import Example, Layout, Source
 from yb_jax.errors import UsageError
 
 _TEXT_LENGTH = 1024
-_MAX_VOCABULARY = 2**20
 _MOST_CLASSES_A_ROW = 0.6
 
 
@@ -136,7 +135,7 @@ def _layout(records: Records, config: DataConfig) -> Layout:
             f"A series has {length:,} steps; the limit is {MAX_LENGTH:,}. Cut it with --length."
         )
     elif records.kind == "tokens":
-        size = min(max(1, int(records.values.max()) + 1), _MAX_VOCABULARY)
+        size = min(max(1, int(records.values.max()) + 1), MAX_VOCABULARY)
         sizes = {"length": length, "vocab_size": size}
     else:
         sizes = {"length": length, "channels": first.shape[1] if first.ndim == 2 else 1}

@@ -1,10 +1,12 @@
 """What a reader is asked for."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from yb_jax.data.config import ReadOptions
 from yb_jax.data.own.records import Records
+from yb_jax.data.own.table import Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Request(NamedTuple):
         labelled: the examples are to train or to score on, not to predict.
         split: the one that the file's name gives.
         label_first: the file is named as UCR's are, whose label comes first if anywhere.
+        take: gets each table as it is, in place of making examples of it.
     """
 
     options: ReadOptions
@@ -51,6 +54,7 @@ class Request(NamedTuple):
     columns: Columns = Columns()
     split: str | None = None
     label_first: bool = False
+    take: Callable[[Table], None] | None = None
 
     @property
     def needs_labels(self) -> bool:

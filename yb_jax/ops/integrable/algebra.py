@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import UsageError, require_choice, require_positive
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, matmul
 
 MAX_DIMENSION = 2**12  # One complex128 operator then takes 256 MB.
@@ -36,6 +37,7 @@ def require_fits(site_dimension: int, sites: int, operators: int = 1) -> None:
         )
 
 
+@checked
 def pauli(word: str) -> Matrix:
     """The tensor product that a word such as `XIZ` spells.
 
@@ -48,6 +50,7 @@ def pauli(word: str) -> Matrix:
     return jnp.asarray(functools.reduce(np.kron, (np.array(_PAULI[p], complex) for p in word)))
 
 
+@checked
 def majorana(index: int, qubits: int) -> Matrix:
     """Jordan-Wigner: `Z ... Z X` on qubit `index // 2` if `index` is even, and else `Z ... Z Y`."""
     require_fits(2, qubits)
@@ -59,12 +62,14 @@ def majorana(index: int, qubits: int) -> Matrix:
     return pauli("Z" * site + "XY"[index % 2] + "I" * (qubits - site - 1))
 
 
+@checked
 def majoranas(qubits: int) -> jax.Array:
     """All `2 * qubits` of them, stacked."""
     require_fits(2, qubits, operators=2 * qubits)
     return jnp.stack([majorana(index, qubits) for index in range(2 * qubits)])
 
 
+@checked
 def multisite_operator(omega: jax.typing.ArrayLike, first: int, qubits: int) -> Matrix:
     """`M = (omega . gamma[first : first + k]) gamma[first + k] ... gamma[first + 2k - 1]`.
 
@@ -82,6 +87,7 @@ def multisite_operator(omega: jax.typing.ArrayLike, first: int, qubits: int) -> 
     return (1j if k % 4 == 1 else 1) * matmul(jnp.asarray(head), *factors)
 
 
+@checked
 def ising_densities(qubits: int) -> list[Matrix]:
     """The open Ising chain's terms in the order `Z_0, X_0 X_1, Z_1, ...`."""
     require_fits(2, qubits, operators=2 * qubits)
@@ -92,10 +98,12 @@ def ising_densities(qubits: int) -> list[Matrix]:
     return [pauli(word.ljust(qubits, "I")) for word in words]
 
 
+@checked
 def commutator(a: Matrix, b: Matrix) -> Matrix:
     return matmul(a, b) - matmul(b, a)
 
 
+@checked
 def anticommutator(a: Matrix, b: Matrix) -> Matrix:
     return matmul(a, b) + matmul(b, a)
 
@@ -108,6 +116,7 @@ def residual(difference: jax.Array) -> jax.Array:
     return jnp.abs(difference).max()
 
 
+@checked
 @jax.jit
 def clifford_residual(gammas: jax.Array) -> jax.Array:
     """Of `{gamma_i, gamma_j} = 2 delta_ij`."""
@@ -119,6 +128,7 @@ def clifford_residual(gammas: jax.Array) -> jax.Array:
     return jax.lax.map(against, np.stack(np.triu_indices(len(gammas)), axis=1)).max()
 
 
+@checked
 @jax.jit
 def extraspecial_residuals(chain: Sequence[Matrix]) -> dict[str, jax.Array]:
     """Of the extraspecial 2-group: each squares to one, neighbours anticommute, others commute."""
@@ -130,6 +140,7 @@ def extraspecial_residuals(chain: Sequence[Matrix]) -> dict[str, jax.Array]:
     return {name: jnp.max(jnp.array(values), initial=0) for name, values in found.items()}
 
 
+@checked
 def ising_exchange_residuals(
     fields: Sequence[Matrix], bonds: Sequence[Matrix]
 ) -> dict[str, jax.Array]:

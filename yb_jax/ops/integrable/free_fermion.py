@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, Scalar, matmul
 from yb_jax.ops.exponential import require_square
 from yb_jax.ops.integrable.algebra import identity_like, residual
@@ -14,11 +15,13 @@ from yb_jax.ops.precision import exact
 _MAX_MODES = 26
 
 
+@checked
 def free_fermion_gate(first: Matrix, second: Matrix, angle: Scalar) -> Matrix:
     """The unitary `exp(-angle gamma_a gamma_b / 2)` of two different Majoranas."""
     return jnp.cos(angle / 2) * identity_like(first) - jnp.sin(angle / 2) * matmul(first, second)
 
 
+@checked
 @jax.jit
 def single_particle_action(gate: Matrix, gammas: jax.Array) -> Matrix:
     """`O` in `U gamma_j U^dagger = sum_i O[i, j] gamma_i`. Orthogonal if the gate is free."""
@@ -26,6 +29,7 @@ def single_particle_action(gate: Matrix, gammas: jax.Array) -> Matrix:
     return jnp.einsum("iab,jba->ij", gammas, moved, precision=exact()).real / len(gate)
 
 
+@checked
 def rotation(angle: Scalar, first: int = 0, size: int = 2) -> Matrix:
     """The brick wall's gate on coordinates `first` and `first + 1` of `size`."""
     cos, sin = jnp.cos(angle), jnp.sin(angle)
@@ -33,11 +37,13 @@ def rotation(angle: Scalar, first: int = 0, size: int = 2) -> Matrix:
     return jnp.eye(size, dtype=block.dtype).at[first : first + 2, first : first + 2].set(block)
 
 
+@checked
 def gudermannian(rapidity: Scalar) -> jax.Array:
     """`2 arctan(tanh u)`: the angle at which the rotation obeys the Yang-Baxter equation."""
     return 2 * jnp.arctan(jnp.tanh(rapidity))
 
 
+@checked
 @jax.jit
 def rotation_ybe_residual(a: Scalar, middle: Scalar, b: Scalar) -> jax.Array:
     """Of `G12(a) G23(middle) G12(b) = G23(b) G12(middle) G23(a)`, for three angles."""
@@ -46,12 +52,14 @@ def rotation_ybe_residual(a: Scalar, middle: Scalar, b: Scalar) -> jax.Array:
     )
 
 
+@checked
 def ising_generator(sites: int, field: Scalar) -> Matrix:
     """`K` with `H = (i/4) gamma^T K gamma`, for the open chain `H = -field sum Z - sum XX`."""
     hops = jnp.where(jnp.arange(2 * sites - 1) % 2 == 0, field, 1.0)
     return antisymmetric(jnp.diag(2 * hops, k=1))
 
 
+@checked
 def many_body_spectrum(generator: Matrix) -> jax.Array:
     """All `2**n` energies `sum_k +-e_k / 2`, ascending, where `+-i e_k` are `K`'s eigenvalues."""
     require_square(generator)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import require_choice
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, matmul
 from yb_jax.ops.exponential import expm
 from yb_jax.ops.integrable.algebra import anticommutator
@@ -21,6 +22,7 @@ _TRAINING_RAPIDITIES = ((0.3, 0.5), (-0.4, 0.7), (0.6, -0.2))
 _HELD_OUT_RAPIDITIES = (0.45, 0.35)
 
 
+@checked
 def involution(raw: jax.Array) -> Matrix:
     """`M = U D U^dagger`, with `U = exp(A - A^dagger)`, `A = raw[0] + i raw[1]` and `D = +-1`.
 
@@ -32,6 +34,7 @@ def involution(raw: jax.Array) -> Matrix:
     return matmul(unitary * signs[None, :], unitary.conj().T)
 
 
+@checked
 def anticommutator_loss(m: Matrix) -> jax.Array:
     """`|M12 M23 + M23 M12|^2`. For an involution, zero implies the Yang-Baxter equation."""
     return _squared_norm(anticommutator(*shifted_copies(m)))
@@ -45,6 +48,7 @@ class LearnedGates(NamedTuple):
     residuals: jax.Array
 
 
+@checked
 @functools.partial(jax.jit, static_argnames=("objective", "restarts", "steps"))
 def learn_gates(
     key: jax.Array,

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import UsageError, require_positive
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, Scalar
 from yb_jax.ops.integrable.algebra import commutator, require_fits
 from yb_jax.ops.integrable.yang_baxter import half_dimension, r_matrix
 from yb_jax.ops.precision import exact
 
 
+@checked
 @functools.partial(jax.jit, static_argnames="sites")
 def monodromy(m: Matrix, rapidity: Scalar, sites: int) -> jax.Array:
     """`T = R_{a,N} ... R_{a,1}` with `R = (1 + tan(rapidity) M) SWAP`.
@@ -33,16 +35,19 @@ def monodromy(m: Matrix, rapidity: Scalar, sites: int) -> jax.Array:
     return total
 
 
+@checked
 def transfer_matrix(m: Matrix, rapidity: Scalar, sites: int) -> Matrix:
     """The monodromy's trace over the auxiliary site. For an integrable gate, these commute."""
     return jnp.trace(monodromy(m, rapidity, sites), axis1=0, axis2=2)
 
 
+@checked
 def boost_operator(chain: Sequence[Matrix]) -> Matrix:
     """`B = sum_j j M_j`."""
     return jnp.asarray(sum(index * m for index, m in enumerate(chain)))
 
 
+@checked
 def boost_charges(ring: Sequence[Matrix], count: int) -> list[Matrix]:
     """The first `count` charges of `I_1 = sum_j M_j` under `I_{r+1} = [B, I_r] / r`, on a ring.
 

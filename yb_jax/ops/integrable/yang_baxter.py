@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
+from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, Scalar, matmul
 from yb_jax.ops.integrable.algebra import identity_like, require_fits, residual
 
 
+@checked
 def r_matrix(m: Matrix, rapidity: Scalar) -> Matrix:
     """`R = 1 + tan(rapidity) M`."""
     return identity_like(m) + jnp.tan(rapidity) * m
@@ -28,6 +30,7 @@ def braid_difference(
     return matmul(left(a), right(middle), left(b)) - matmul(right(b), left(middle), right(a))
 
 
+@checked
 @jax.jit
 def ybe_residual(
     left: Matrix, right: Matrix, a: Scalar, b: Scalar, middle: Scalar | None = None
@@ -49,6 +52,7 @@ def shifted_copies(m: Matrix) -> tuple[Matrix, Matrix]:
     return jnp.kron(m, identity), jnp.kron(identity, m)
 
 
+@checked
 @jax.jit
 def gybe_residual(m: Matrix, a: Scalar, b: Scalar, middle: Scalar | None = None) -> jax.Array:
     """Of the (d, 2k, k) equation for a local operator on `2k` sites of dimension `d`.

@@ -74,6 +74,8 @@ def write_and_read(
     if backend == "reference" or 1 in (chunk, length):
         read, memory = token_by_token(tokens, memory, fresh)
     else:
+        # By name, since a derivative may be traced outside the caller's default.
+        precision = precision or jax.config.values["jax_default_matmul_precision"]
         read, memory = in_chunks(tokens, memory, fresh, chunk, precision)
     read = read.reshape(*state.shape[:-3], heads, length, value_size).swapaxes(-2, -3)
     read = oriented(read, backward, token_axis=-3)

@@ -7,8 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from yb_jax.ops.native.build import is_available
 from yb_jax.ops.platform import target
+
+
+def is_available() -> bool:
+    """Whether the kernels are wanted and built. Importing the layers loads nothing for that."""
+    from yb_jax.ops.native import build
+
+    return build.is_available()
 
 
 def serves(*arrays: Any) -> bool:

@@ -26,7 +26,7 @@ from yb_jax.training.engine.step import (
     as_arrays,
     model_variables,
 )
-from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.objectives import objective_of
 from yb_jax.training.objectives.base import Score
 from yb_jax.training.settings.config import Config
 from yb_jax.training.store.workdir import CHECKPOINTS
@@ -47,7 +47,7 @@ class Trainer:
         self.config, self.dataset, self.workdir = config, dataset, workdir
         self.steps, layout = config.total_steps(len(dataset.train)), dataset.preprocessing.layout
         self.mesh = hosts.make_mesh(placement.devices)
-        self.objective = OBJECTIVES[layout.objective]
+        self.objective = objective_of(layout)
         self.history = History()
         self.best: Any = None  # The variables that validated best.
         self._checkpoints = Checkpoints(workdir / CHECKPOINTS, self.mesh)

@@ -1,10 +1,11 @@
 """Fitting a training step into a device's memory, by asking the compiler."""
 
+import contextlib
 import dataclasses
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import BatchShape
 from yb_jax.training.engine.scoring import shape_for
 from yb_jax.training.engine.step import TrainState, abstract_inputs, make_train_step
-from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.objectives import objective_of
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.model import build_model, for_the_engine
 
@@ -26,7 +27,7 @@ ADVICE = (
     " --batch_size."
 )
 _USABLE = 0.95  # Batches that wait their turn, and the runtime, need a little too.
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class Plan(NamedTuple):
@@ -64,7 +65,7 @@ def plan_step(
     def attempt(config: Config) -> Plan:
         shape = shape_for(config, layout, mesh)
         model = for_the_engine(build_model(config, layout), config)
-        step = make_train_step(model, OBJECTIVES[layout.objective], mesh, shape.micro)
+        step = make_train_step(model, objective_of(layout), mesh, shape.micro)
         inputs = abstract_inputs(state, mesh, layout, shape.padded, masked or shape.filled)
         try:
             compiled = step.lower(*inputs).compile()
@@ -132,8 +133,24 @@ def _host_bytes() -> float:
     if not hasattr(os, "sysconf"):
         return math.inf
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    allowed = _CGROUP_LIMIT.read_text().strip() if os.access(_CGROUP_LIMIT, os.R_OK) else ""
-    return min(total, int(allowed)) if allowed.isdecimal() else total
+    return min([total, *_cgroup_limits()])
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Of the process's own group and of each above it, in either version. Slurm nests them."""
+    entries = re.findall(r"(?m)^\d+:([^:]*):/(.*)$", _text_of(_MEMBERSHIP))
+    for controllers, group in entries or [("", "")]:
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for level in (Path(group), *Path(group).parents):
+                if (limit := _text_of(_CGROUPS / controllers / level / name).strip()).isdecimal():
+                    yield int(limit)
+
+
+def _text_of(path: Path) -> str:
+    with contextlib.suppress(OSError):
+        return path.read_text()
+    return ""
 
 
 def _refused_bytes(message: str) -> float | None:

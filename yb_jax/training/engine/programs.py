@@ -12,7 +12,7 @@ from yb_jax.data.source import Layout
 from yb_jax.training.engine import memory
 from yb_jax.training.engine.scoring import Scorer
 from yb_jax.training.engine.step import initial_state
-from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.objectives import objective_of
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.model import build_model, for_the_engine, uses_kernel
 
@@ -28,7 +28,7 @@ class Programs:
         self, config: Config, layout: Layout, masked: bool, mesh: Mesh, limit: float
     ) -> None:
         self.model, self._mesh = for_the_engine(build_model(config, layout), config), mesh
-        self._objective = OBJECTIVES[layout.objective]
+        self._objective = objective_of(layout)
         self._planner = functools.partial(memory.plan_step, config, layout, masked, mesh, limit)
         self._compiled: tuple[memory.Plan, Scorer] | None = None
         self.initialize = jax.jit(functools.partial(initial_state, self.model, layout))

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from yb_jax.data.dataset import Examples
-from yb_jax.data.source import Layout
+from yb_jax.data.source import CLASSIFICATION, Layout
 from yb_jax.models.block import unbound
 from yb_jax.training.engine.batches import BatchShape, batch_shape, prefetched, to_devices
 from yb_jax.training.engine.hosts import replicate
@@ -19,15 +19,20 @@ from yb_jax.training.objectives.base import Objective, Totals
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.model import engine_mixers
 
+_LOGITS_A_CHANNEL = (
+    64  # A large vocabulary's logits outweigh the activations, and shrink the batch.
+)
+
 
 def shape_for(config: Config, layout: Layout, mesh: Mesh) -> BatchShape:
     tokens = layout.length * (1 + layout.paired)
+    logits = layout.num_classes * (layout.objective != CLASSIFICATION)
     mixers = jax.tree.leaves(engine_mixers(config.spec.parts, config))
     return batch_shape(
         config.batch_size,
         mesh.size,
         tokens,
-        config.width,
+        max(config.width, logits // _LOGITS_A_CHANNEL),
         config.micro_batch,
         config.norm == "batch",
         any(getattr(unbound(mixer), "scans", False) for mixer in mixers),

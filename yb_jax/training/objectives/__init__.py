@@ -1,13 +1,27 @@
 """What a task asks of a model. A data set's `Layout` names its objective."""
 
-from yb_jax.data.source import CLASSIFICATION, LANGUAGE, PER_TOKEN
+from yb_jax.data.source import CLASSIFICATION, LANGUAGE, PER_TOKEN, Layout
 from yb_jax.training.objectives.base import Objective
 from yb_jax.training.objectives.classification import Classification
-from yb_jax.training.objectives.language import Language
+from yb_jax.training.objectives.language import Language, TokenLanguage
 from yb_jax.training.objectives.per_token import PerToken
 
+TOKEN_LANGUAGE = "token_language"
 OBJECTIVES: dict[str, Objective] = {
     CLASSIFICATION: Classification(),
     PER_TOKEN: PerToken(),
     LANGUAGE: Language(),
+    TOKEN_LANGUAGE: TokenLanguage(),
 }
+
+
+def name_of_objective(layout: Layout) -> str:
+    return (
+        TOKEN_LANGUAGE
+        if (layout.objective, layout.kind) == (LANGUAGE, "tokens")
+        else layout.objective
+    )
+
+
+def objective_of(layout: Layout) -> Objective:
+    return OBJECTIVES[name_of_objective(layout)]

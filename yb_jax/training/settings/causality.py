@@ -1,4 +1,4 @@
-"""Keeps mixers that see the future away from tasks whose labels are the next tokens."""
+"""Keeps from language modelling the mixers that would see later tokens, or other documents."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, Guarantee
+from yb_jax.layers.packing import require_packing
 from yb_jax.models.block import unbound
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.mixers import MixerSpec
@@ -16,8 +17,8 @@ _ROUNDING = 1e-3  # A transform spreads rounding errors backwards, far below thi
 _NEAR_CUTS = 16
 
 
-class SeesFutureError(UsageError):
-    """A mixer could read its labels from its input."""
+class UnsuitedError(UsageError):
+    """A mixer could read its labels from its input, or cannot keep documents apart."""
 
 
 def causal_mixers() -> list[str]:
@@ -35,10 +36,18 @@ def require_causal(config: Config, length: int | None = None) -> None:
             causal = length is None or not looks_ahead(part, length, config.width)
         if not causal:
             switched = " with causal=false" if part.source in causal_mixers() else ""
-            raise SeesFutureError(
+            raise UnsuitedError(
                 f"{part.name}{switched} sees later tokens, so on {config.task} it would read"
                 f" the answers. These mixers work: {', '.join(causal_mixers())}."
             )
+
+
+def require_packable(config: Config) -> None:
+    for part in config.spec.parts:
+        try:
+            require_packing(unbound(part))
+        except UsageError as error:
+            raise UnsuitedError(f"--pack does not suit {part.name}: {error}") from None
 
 
 def looks_ahead(factory: Callable[..., Any], length: int, width: int) -> bool:

@@ -15,14 +15,14 @@ from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.models.block import unbound
 from yb_jax.ops.native import is_available
 from yb_jax.ops.platform import target
-from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.objectives import objective_of
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.mixers import Part
 
 
 def build_model(config: Config, layout: Layout) -> nn.Module:
     mixers = config.spec.preferring(model_depth=config.depth).parts
-    model = OBJECTIVES[layout.objective].model(
+    model = objective_of(layout).model(
         layout,
         mixer=mixers if len(mixers) > 1 else mixers[0],
         width=config.width,

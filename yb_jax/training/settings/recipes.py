@@ -5,18 +5,20 @@ import dataclasses
 import json
 import os
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from yb_jax.console import muted, remark
 from yb_jax.data import DataConfig, load_dataset
 from yb_jax.data.own.decoding import read_text
-from yb_jax.data.registry import provider
+from yb_jax.data.registry import inapplicable, provider
 from yb_jax.errors import UsageError, require_choice
+from yb_jax.files import as_text
 from yb_jax.layers import MIXERS
 from yb_jax.models.scaffold import require_enough_blocks
 from yb_jax.training.objectives import OBJECTIVES
-from yb_jax.training.settings.causality import require_causal
+from yb_jax.training.settings.causality import require_causal, require_packable
 from yb_jax.training.settings.config import FIELDS, Config, flat_settings, spelled, unknown_name
 from yb_jax.training.settings.mixers import MixerSpec, require_options, short_name, sources_of
 
@@ -90,9 +92,18 @@ def make_config(
         **overrides: any other field of `Config`. `options` go to the mixer.
     """
     config = resolve(task, MixerSpec.parse(mixer), preset, overrides)
+    require_applicable([config], overrides)
     choice = recorded_choice(task, config)
     announce_choice(config, choice)
     return config.with_defaults(choice)
+
+
+def require_applicable(configs: Sequence[Config], overrides: dict[str, Any]) -> None:
+    """Refuses a setting of the user's that none of these runs would use."""
+    for name in sorted(set(overrides).intersection(*map(inapplicable, configs))):
+        if overrides[name] != FIELDS[name].default:
+            tasks = " or ".join(dict.fromkeys(config.task for config in configs))
+            raise UsageError(f"--{name} does not apply to {tasks}. Drop it.")
 
 
 def recorded_choice(task: str, config: Config) -> dict[str, Any]:
@@ -111,9 +122,10 @@ def announce_choice(config: Config, choice: dict[str, Any]) -> None:
 
 def resolve(task: str, spec: MixerSpec, preset: str, overrides: dict[str, Any]) -> Config:
     """`make_config` without the recorded choice, which is where tuning starts."""
-    if not task and not overrides.get("data"):
+    task, data = as_text("task", task), as_text("data", overrides.get("data"))
+    if not task and not data:
         raise UsageError(f"Give --data=PATH, or --task= one of: {', '.join(task_names())}.")
-    recipe = load_recipe(str(task))
+    recipe = load_recipe(task)
     config = _resolved(recipe, bool(task), spec, preset, overrides)
     if task or preset != "quick" or not _holds_few_series(config):
         return config
@@ -157,6 +169,8 @@ def _resolved(
     require_enough_blocks(len(config.spec.parts), config.depth)
     if objective.needs_causality:
         require_causal(config)
+        if config.pack:
+            require_packable(config)
     given = flat_settings({**overrides, "options": spec.share_of(overrides.get("options", {}))})
     names = {*given, "task", "mixer", "preset", "seed", "trial"}
     names |= {"steps"} if "epochs" in overrides else set()

@@ -16,7 +16,7 @@ from yb_jax.errors import UsageError
 from yb_jax.files import read_json
 from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.engine.metrics import read_metrics
-from yb_jax.training.objectives import OBJECTIVES, Objective
+from yb_jax.training.objectives import OBJECTIVES, Objective, name_of_objective
 from yb_jax.training.objectives.base import Score, Totals
 from yb_jax.training.settings.model import state_size, uses_kernel
 
@@ -56,7 +56,7 @@ def _circumstances(trainer: Trainer) -> Result:
     layout, defaults = dataset.preprocessing.layout, config.spec.defaults
     simple = {k: v for k, v in defaults.items() if isinstance(v, bool | int | float | str)}
     return {
-        "objective": layout.objective,
+        "objective": name_of_objective(layout),
         "params": sum(leaf.size for leaf in jax.tree.leaves(trainer.best["params"])),
         "state_size": state_size(config, layout.length),
         "steps": trainer.steps,

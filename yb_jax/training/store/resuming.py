@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from yb_jax.console import remark
+from yb_jax.data.registry import inapplicable
 from yb_jax.errors import UsageError
 from yb_jax.training.settings.config import Config
-from yb_jax.training.store.workdir import holds_a_run, read_info
+from yb_jax.training.store.workdir import MISREAD, holds_a_run, read_info
 
 
 class Stored(Protocol):
@@ -33,8 +34,10 @@ def resumed(config: Config, workdir: Path, fingerprint: str | None = None) -> Co
     stored = read_info(workdir)
     drift = drifted(config, stored)
     if changes := differences(config, stored, fingerprint, ignored=drift):
+        why = MISREAD * (stored.read_files_raw and fingerprint not in (None, stored.fingerprint))
         raise UsageError(
-            f"{workdir} holds a different run ({'; '.join(changes)}). Choose another --workdir."
+            f"{workdir} holds a different run ({'; '.join(changes)}).{why}"
+            " Choose another --workdir."
         )
     return adopted(config, stored.config, drift, workdir)
 
@@ -44,7 +47,7 @@ def differences(
 ) -> list[str]:
     """Each setting, and the data, that is not as stored, in words."""
     old, new = stored.config.settings(), config.settings()
-    names = [name for name in _differing(old, new) if name not in ignored]
+    names = [name for name in _differing(old, new) if name not in {*ignored, *inapplicable(config)}]
     changes = [f"{name}: {old.get(name)!r} there, {new.get(name)!r} now" for name in names]
     if fingerprint not in (None, stored.fingerprint):
         changes.append(f"data fingerprint: {stored.fingerprint} there, {fingerprint} now")

@@ -17,6 +17,7 @@ from flax import traverse_util
 
 from yb_jax import files
 from yb_jax.data import Dataset, Preprocessing
+from yb_jax.data.config import TABLE_OPTIONS
 from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, files_named, read_json, write_json
 from yb_jax.models.norms import STATISTICS
@@ -25,6 +26,11 @@ from yb_jax.training.settings.config import FIELDS, Config
 RUN_FORMAT = 2  # Format 1 lacks `given`, and fields whose defaults are its behaviour.
 RUN, MODEL, RESULT, CHECKPOINTS = "run.json", "model.npz", "result.json", "checkpoints"
 DIVERGED = "diverged.json"
+MISREAD = (
+    " If the files have not changed, the release that began this run misread them: it took tables"
+    " and token ids for plain text, kept a book's licence, or let a chance word in a name choose a"
+    " split."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +46,13 @@ class RunInfo:
     fingerprint: str
     given: tuple[str, ...]
 
+    @property
+    def read_files_raw(self) -> bool:
+        """Whether a release began it that took every file of a corpus for plain text."""
+        return (
+            self.preprocessing.layout.origin == "own text" and not self.preprocessing.layout.facts
+        )
+
 
 def read_info(workdir: Path) -> RunInfo:
     if not (workdir / RUN).is_file():
@@ -48,9 +61,13 @@ def read_info(workdir: Path) -> RunInfo:
     try:
         preprocessing = Preprocessing.from_json(stored["preprocessing"])
         given = tuple(stored.get("given", ()))
-        return RunInfo(Config(**stored["config"]), preprocessing, stored["fingerprint"], given)
+        info = RunInfo(Config(**stored["config"]), preprocessing, stored["fingerprint"], given)
     except (KeyError, TypeError) as error:
         raise UsageError(f"{workdir / RUN} is damaged, or from a later yb-jax: {error}.") from None
+    if not info.read_files_raw:
+        return info
+    ignored = {name: FIELDS[name].default for name in TABLE_OPTIONS}
+    return dataclasses.replace(info, config=info.config.with_settings(ignored))
 
 
 def write_info(workdir: Path, config: Config, dataset: Dataset) -> None:

@@ -7,18 +7,22 @@ from typing import Any
 import numpy as np
 
 from yb_jax.console import say
-from yb_jax.data import load_dataset, running_text
-from yb_jax.data.config import ReadOptions
+from yb_jax.data import DataConfig, corpora, load_dataset
+from yb_jax.data.cache import cached
+from yb_jax.data.config import TABLE_OPTIONS, ReadOptions
 from yb_jax.data.dataset import Examples
 from yb_jax.data.own import read_records
 from yb_jax.data.own.names import listing
 from yb_jax.data.own.records import Record
 from yb_jax.data.own.request import Columns
-from yb_jax.data.source import LANGUAGE, PER_TOKEN, pack
-from yb_jax.errors import UsageError
+from yb_jax.data.registry import inapplicable
+from yb_jax.data.source import LANGUAGE, PER_TOKEN, SPLITS
+from yb_jax.errors import UsageError, require_whole
 from yb_jax.escaping import csv_text
-from yb_jax.files import require_folder_of, write_text
+from yb_jax.files import as_text, require_folder_of, write_text
 from yb_jax.training.objectives.base import Score
+from yb_jax.training.settings.config import unknown_name
+from yb_jax.training.store.workdir import MISREAD
 from yb_jax.training.trained.loading import Run
 
 
@@ -29,6 +33,18 @@ def evaluate(
 
     If `data` has splits of its own, only its test split is scored.
     """
+    if not isinstance(run, Run):
+        raise UsageError(f"evaluate takes a Run, not {run!r}. Load one with load_run.")
+    require_whole(0, length=length)
+    known = [field.name for field in dataclasses.fields(ReadOptions)]
+    for name in read_options:
+        if name not in known:
+            raise unknown_name("setting", name, known)
+        if not data:
+            raise UsageError(f"--{name} says how to read --data. Give that too, or drop it.")
+    data, data_dir = (
+        as_text(name, path) for name, path in (("data", data), ("data_dir", data_dir))
+    )
     resized = length not in (0, run.preprocessing.layout.length)
     run = run.at_length(length) if resized else run
     objective = run.preprocessing.layout.objective
@@ -38,12 +54,15 @@ def evaluate(
             config = dataclasses.replace(config, train_size=1, val_size=1)
         dataset = load_dataset(config)
         if not resized and dataset.fingerprint != run.fingerprint:
+            layout = run.preprocessing.layout
+            why = MISREAD * (layout.origin == "own text" and not layout.facts)
             raise UsageError(
-                "The data is not what this run was trained on. To score other data, use --data."
+                f"The data is not what this run was trained on.{why}"
+                " To score other data, use --data."
             )
         return run.score(dataclasses.replace(dataset.test, preprocessing=run.preprocessing))
     if objective == LANGUAGE:
-        return run.score(_windows(run, Path(data).expanduser(), read_options.get("encoding", "")))
+        return run.score(_windows(run, data, read_options))
     if objective == PER_TOKEN:
         raise UsageError(f"{run.config.task} generates its own data. Drop --data.")
     records, _ = _read(run, data, True, data_dir, read_options)
@@ -92,14 +111,31 @@ def predict_file(
         print(text, end="")
 
 
-def _windows(run: Run, path: Path, encoding: str) -> Examples:
-    notes: list[str] = []
-    streams, layout = running_text.read_streams(path, encoding, notes), run.preprocessing.layout
-    for note in notes:
+def _windows(run: Run, data: str, given: dict[str, Any]) -> Examples:
+    """The test split of another corpus, or else all of it."""
+    layout = run.preprocessing.layout
+    fixed: dict[str, Any] = {
+        "length": layout.length,
+        "pack": layout.packed,
+        "source": "text",
+        "data": data,
+    }
+    fixed |= {"vocab_size": layout.vocab_size} if layout.kind == "tokens" else {}
+    for name in given.keys() & inapplicable(DataConfig(**fixed)):
+        raise UsageError(f"--{name} does not apply to a corpus. Drop it.")
+    # The new files may be saved as the training files were, or may need none of those flags.
+    inherited = {name: getattr(run.config, name) for name in (*TABLE_OPTIONS, "token_dtype")}
+    try:
+        corpus = cached(corpora.source(DataConfig(**fixed | inherited | given), whole=True))
+    except UsageError:
+        corpus = cached(corpora.source(DataConfig(**fixed | given), whole=True))
+    if corpus.layout.kind != layout.kind:
+        raise UsageError(f"This run models text, and {data} holds token ids. Check --data.")
+    for note in corpus.layout.notes:
         say(note)
-    windows = running_text.windows(streams.get("test", streams["train"]), layout.length)
-    rows, lengths = map(np.array, zip(*(pack((w,), layout) for w in windows), strict=True))
-    return Examples(run.preprocessing, rows, lengths, np.zeros(0), np.arange(len(rows)))
+    tests = np.flatnonzero(corpus.splits == SPLITS.index("test"))
+    chosen = tests if len(tests) else np.flatnonzero(corpus.splits == SPLITS.index("train"))
+    return Examples(run.preprocessing, corpus.rows, corpus.lengths, corpus.labels, chosen)
 
 
 def _read(

@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -15,18 +14,19 @@ import scipy.special
 from yb_jax.data import Preprocessing
 from yb_jax.data.dataset import Examples
 from yb_jax.data.source import CLASSIFICATION, LANGUAGE
-from yb_jax.errors import UsageError, require_positive
+from yb_jax.errors import UsageError, require_whole
+from yb_jax.files import as_path, as_text
 from yb_jax.models.norms import STATISTICS
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.scoring import Scorer, shape_for
 from yb_jax.training.engine.step import model_variables
-from yb_jax.training.objectives import OBJECTIVES
+from yb_jax.training.objectives import objective_of
 from yb_jax.training.objectives.base import Objective, Score
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.mixers import MixerSpec
 from yb_jax.training.settings.model import build_model, for_the_engine
 from yb_jax.training.store.workdir import read_info, read_variables
-from yb_jax.training.trained.generation import continuations
+from yb_jax.training.trained.generation import continuations, id_continuations
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Run:
 
     @property
     def objective(self) -> Objective:
-        return OBJECTIVES[self.preprocessing.layout.objective]
+        return objective_of(self.preprocessing.layout)
 
     def score(self, examples: Examples) -> Score:
         return Score.of(self.scorer.totals(self.variables, examples))
@@ -70,7 +70,7 @@ class Run:
 
     def generate(
         self,
-        prompts: str | Sequence[str],
+        prompts: Any,
         length: int = 200,
         temperature: float = 1.0,
         top_k: int = 0,
@@ -78,23 +78,29 @@ class Run:
     ) -> Any:
         """The text that follows a prompt, or a list of them for a list of prompts.
 
-        `length` counts bytes. `yb_jax.models.sample` explains the other arguments.
+        `length` counts bytes. A run on token ids takes and returns lists of ids instead of texts.
+        `yb_jax.models.sample` explains the other arguments.
         """
-        batch = [prompts] if isinstance(prompts, str) else prompts
-        pieces = self.generate_pieces(batch, length, temperature, top_k, seed)
-        texts = ["".join(text) for text in zip(*pieces, strict=True)]
-        return texts[0] if isinstance(prompts, str) else texts
+        has_ids = self.preprocessing.layout.kind == "tokens"
+        is_one = isinstance(prompts, str | bytes) or not isinstance(prompts, Iterable)
+        batch: list[Any] = [prompts] if is_one else list(prompts)
+        if has_ids and not is_one and not any(isinstance(prompt, Iterable) for prompt in batch):
+            is_one, batch = True, [batch]
+        found: list[Any] = [[] if has_ids else "" for _ in batch]
+        for pieces in self.generate_pieces(batch, length, temperature, top_k, seed):
+            for index, piece in enumerate(pieces):
+                found[index] += piece
+        return found[0] if is_one else found
 
-    def generate_pieces(
-        self, prompts: Sequence[str], *how: Any, **named: Any
-    ) -> Iterator[list[str]]:
-        """`generate`, as it goes: after each byte, the new text of each prompt."""
+    def generate_pieces(self, prompts: Sequence[Any], *how: Any, **named: Any) -> Iterator[Any]:
+        """`generate`, as it goes: after each byte or token, what it adds to each prompt."""
         if self.preprocessing.layout.objective != LANGUAGE:
             raise UsageError(
                 f"This run of {self.config.task} is no language model, so it cannot generate."
                 " Train one with --task=text_lm."
             )
-        return continuations(self.model, self.variables, prompts, *how, **named)
+        way = id_continuations if self.preprocessing.layout.kind == "tokens" else continuations
+        return way(self.model, self.variables, prompts, *how, **named)
 
     def require_classifier(self) -> None:
         if self.preprocessing.layout.objective != CLASSIFICATION:
@@ -105,7 +111,7 @@ class Run:
 
     def at_length(self, length: int) -> "Run":
         """This run with inputs cut or padded to another length."""
-        require_positive(length=length)
+        require_whole(1, length=length)
         config = dataclasses.replace(self.config, length=length)
         return dataclasses.replace(
             self, config=config, preprocessing=self.preprocessing.at_length(length)
@@ -137,10 +143,12 @@ def load_run(workdir: str | os.PathLike[str], mixer: str = "") -> Run:
 
     A run of your own mixer imports that mixer's code; `mixer` says where it is if it has moved.
     """
-    folder = Path(workdir).expanduser()
+    folder = as_path("workdir", workdir)
     info = read_info(folder)
     config = dataclasses.replace(
-        info.config, mixer=str(MixerSpec.parse(mixer or info.config.mixer)), micro_batch=0
+        info.config,
+        mixer=str(MixerSpec.parse(as_text("mixer", mixer) or info.config.mixer)),
+        micro_batch=0,
     )
     model = build_model(config, info.preprocessing.layout)
     variables = read_variables(folder)

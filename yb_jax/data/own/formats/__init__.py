@@ -19,6 +19,7 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...]
     pattern: str
     read: Callable[[File, Request, Records], None]
+    is_table: bool = True
 
 
 _COMMENTS = r"(?:\s*[#%].*\n)*\s*"
@@ -29,8 +30,9 @@ FORMATS = (
         (".ts",),
         rf"(?i){_COMMENTS}@(problemname|univariate|timestamps|classlabel)",
         ts.read,
+        False,
     ),
-    Format("NPZ", (".npz",), r"zip:.*\.npy$", npz.read),
+    Format("NPZ", (".npz",), r"zip:.*\.npy$", npz.read, False),
     Format("Parquet", (".parquet", ".pq"), r"binary:PAR1", parquet.read),
     Format("Excel", (".xlsx", ".xlsm"), r"zip:(?s:.*)xl/workbook", excel.read),
     Format("JSON", (".jsonl", ".ndjson", ".json"), r'\s*(\[\s*)?\{\s*"', json_lines.read),
@@ -40,6 +42,7 @@ FORMATS = (
         (".ft",),
         r"(.*\n){0,5}(__label__[^\s,]+\s|[^\n\t]* __label__\S+ *\n)",
         fasttext.read,
+        False,
     ),
     Format("delimited text", (".tsv", ".csv", ".txt", ".data", ".dat", ""), r"", delimited.read),
 )

@@ -11,7 +11,9 @@ from yb_jax.data.config import MAX_FILE_BYTES
 from yb_jax.data.own.decoding import Text
 from yb_jax.data.own.examples import add_table
 from yb_jax.data.own.files import File
-from yb_jax.data.own.guessing.header import LINES, SAMPLE_ROWS, find_shape
+from yb_jax.data.own.guessing.header import LINES, SAMPLE_ROWS, Shape, find_shape
+from yb_jax.data.own.guessing.sample import ENOUGH_ROWS, Column
+from yb_jax.data.own.names import LABEL_NAMES, plain
 from yb_jax.data.own.records import Records
 from yb_jax.data.own.request import Request
 from yb_jax.data.own.table import Row, Table
@@ -19,6 +21,7 @@ from yb_jax.errors import UsageError
 
 # A comma also occurs inside numbers and sentences, so it is tried after the others.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_FIRST_SPACE = " once"  # As a delimiter: a label, and then a text with spaces of its own.
 _SAMPLE_CELLS = 50_000
 
 
@@ -35,14 +38,19 @@ def read(file: File, request: Request, result: Records) -> None:
             for candidate in ([delimiter] if delimiter else _DELIMITERS)
         }
         plain_text = file.suffix not in (".csv", ".tsv")
-        delimiter, first, has_header = find_shape(samples, file.where, request, plain_text)
+        if request.labelled and (shape := _as_sentences(samples, file.where, request)):
+            delimiter, first, has_header = shape
+        else:
+            delimiter, first, has_header = find_shape(samples, file.where, request, plain_text)
         above = itertools.islice(text.lines(), top - 1, first - 1)
-        if skipped := [line.strip() for line in above if line.strip(f" {delimiter}\n")]:
+        if skipped := [line.strip() for line in above if line.strip(f" {delimiter[:1]}\n")]:
             result.notes.append(
                 f"{file.path.name}: skipped {len(skipped)} line(s) above the table,"
                 f" from {skipped[0][:40]!r}."
             )
-        quotes = delimiter != LINES and _has_quoting(text, delimiter, options.quoting, first)
+        quotes = delimiter not in (LINES, _FIRST_SPACE) and _has_quoting(
+            text, delimiter, options.quoting, first
+        )
 
         def rows(skip: int = has_header) -> Iterator[Row]:
             return itertools.islice(_rows(text, delimiter, quotes, True, first), skip, None)
@@ -51,6 +59,42 @@ def read(file: File, request: Request, result: Records) -> None:
         if header and _lacks_row_names(header, _first_rows(rows())):
             header = ["", *header]
         add_table(Table(file.where, "line", header, rows, delimiter=delimiter), request, result)
+
+
+def _as_sentences(samples: dict[str, list[Row]], where: str, request: Request) -> Shape | None:
+    """For lines of words that no mark divides into columns: a label and a text each, or a book."""
+    rows, options = samples.get(" ", []), request.options
+    others = ([len(row.cells) for row in found] for mark, found in samples.items() if mark != " ")
+    if len(rows) < ENOUGH_ROWS or any(_is_regular(widths) for widths in others):
+        return None
+    has_header = (
+        plain(rows[0].cells[0]) in LABEL_NAMES
+        if options.header == "auto"
+        else options.header == "yes"
+    )
+    rest = Column([cell for row in rows for cell in row.cells[1:]])
+    if (
+        not rest.is_words
+        or len(rest.filled) < 3 * len(rows)
+        or (has_header and len(rows[0].cells) > 2)
+    ):
+        return None
+    first = Column([row.cells[0] for row in rows[has_header:]])
+    # Sentences too begin with a few recurring words, so only numbers pass unasked.
+    named = has_header or options.label_column or request.columns.inputs
+    if not named and not (first.is_whole and first.looks_like_labels):
+        raise UsageError(
+            f"{where} looks like running text. To model it, add --task=text_lm. If each line starts"
+            " with its label, set --label_column=1."
+        )
+    return Shape(_FIRST_SPACE, rows[0].number, has_header)
+
+
+def _is_regular(widths: list[int]) -> bool:
+    """Whether a mark stands on nearly every line, as prose's commas do not."""
+    return sum(width > 1 for width in widths) > 0.8 * len(widths) and max(
+        collections.Counter(widths).values()
+    ) > 0.4 * len(widths)
 
 
 @contextlib.contextmanager
@@ -72,6 +116,11 @@ def _rows(
     lines = itertools.islice(text.lines(), first - 1, None)
     if delimiter == LINES:
         yield from (Row(number, [line.rstrip("\n")]) for number, line in enumerate(lines, first))
+        return
+    if delimiter == _FIRST_SPACE:
+        yield from (
+            Row(number, line.strip().split(None, 1)) for number, line in enumerate(lines, first)
+        )
         return
     reader = csv.reader(
         (line.strip() for line in lines) if delimiter == " " else lines,

@@ -18,15 +18,15 @@ def read(file: File, request: Request, result: Records) -> None:
     except ImportError:
         raise UsageError(f"{file.where} is Parquet, which needs: pip install pyarrow") from None
     try:
-        with file.open() as raw, pyarrow.parquet.ParquetFile(raw) as parquet:
+        with file.open() as raw, pyarrow.parquet.ParquetFile(raw, buffer_size=2**20) as parquet:
             groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
-            require_small(file.where, sum(group.total_byte_size for group in groups))
+            require_small(file.where, sum(group.total_byte_size for group in groups), file.limit)
 
             def rows() -> Iterator[Row]:
                 number, size = itertools.count(1), 0
                 for batch in parquet.iter_batches(batch_size=256):
                     # A repeated value is stored once, so the metadata understates the size.
-                    require_small(file.where, size := size + batch.nbytes)
+                    require_small(file.where, size := size + batch.nbytes, file.limit)
                     for values in zip(*(c.to_pylist() for c in batch.columns), strict=True):
                         yield Row(next(number), list(map(cell_of, values)))
 

@@ -8,6 +8,8 @@ from yb_jax.data.own.request import Request
 from yb_jax.data.own.table import Table
 from yb_jax.errors import UsageError
 
+_FLAGS, _SPLITS = {"0", "1", "true", "false", "True", "False"}, set(known.SPLIT_WORDS)
+
 
 def find_label(table: Table, sample: Sample, free: list[int], request: Request) -> int | None:
     """By flag, by the format, as in the training file, by a usual name, or by content."""
@@ -23,7 +25,7 @@ def find_label(table: Table, sample: Sample, free: list[int], request: Request) 
             found = [index for index in free if plain(names[index]) in usual]
             # A channel of a file to predict may be called `y`.
             if found := [i for i in found if plain(names[i]) not in map(plain, trained.inputs)]:
-                return _one_of(found, table, sample, request)
+                return _by_name(found, table, sample, free, request)
     if trained.steps or trained.inputs:
         found_again = None if table.header and trained.header else _as_in_training(sample, request)
         if found_again is not None or not request.needs_labels:
@@ -38,21 +40,17 @@ def find_label(table: Table, sample: Sample, free: list[int], request: Request) 
 def likely_labels(sample: Sample, free: list[int]) -> list[int]:
     """The columns that look like labels and not like steps of a series beside them."""
     free = [index for index in free if sample[index].values]
+    fitting = [i for i in free if i in sample.columns and sample[i].looks_like_labels]
     if sum(not sample[index].is_words for index in free[:4] + free[-4:]) < 4:
-        return [index for index in free if sample[index].looks_like_labels]
-    found = []
+        return fitting
+    found = {index for index in fitting if sample[index].is_words}
     for order in (free, free[::-1]):
         order = [index for index in order[:4] if not is_id(sample, index)] or order
         edge, inner = sample[order[0]], sample[order[min(1, len(order) - 1)]]
         shared = len(edge.values & inner.values) / len(edge.values | inner.values)
         if edge.looks_like_labels and (shared < 0.6 or edge.is_words):
-            found.append(order[0])
-    named = [
-        i
-        for i in free
-        if i in sample.columns and sample[i].is_words and sample[i].looks_like_labels
-    ]
-    return sorted({*found, *named})
+            found.add(order[0])
+    return sorted(found)
 
 
 def is_id(sample: Sample, index: int) -> bool:
@@ -60,38 +58,61 @@ def is_id(sample: Sample, index: int) -> bool:
     return column.counts_rows or (column.is_words and column.is_unique and column.is_short)
 
 
-def _one_of(found: list[int], table: Table, sample: Sample, request: Request) -> int:
+def _by_name(
+    found: list[int], table: Table, sample: Sample, free: list[int], request: Request
+) -> int:
     """Among columns that all have a label's name."""
     fitting = [index for index in found if sample[index].looks_like_labels]
-    if len(found) == 1 or not request.labelled:
+    if not request.labelled or request.columns.inputs:
         return (fitting or [index for index in found if not sample[index].is_real] or found)[0]
-    if fitting and _are_copies(sample, fitting):
-        return fitting[0]
-    raise _several(table, sample, found)
+    if not (named := [index for index in found if not _is_axis(sample, index, free)]):
+        raise _several(
+            table, sample, [i for i in free if sample[i].looks_like_labels][::-1] or found
+        )
+    fitting = [index for index in fitting if index in named]
+    if len(named) > 1 and not (fitting and _are_copies(sample, fitting)):
+        raise _several(table, sample, named)
+    return (fitting or named)[0]
+
+
+def _is_axis(sample: Sample, index: int, free: list[int]) -> bool:
+    """Whether numbers called `y` stand beside an `x`, and belong to no series as a whole."""
+    by_name = {plain(sample.names[i]): sample[i] for i in free if i in sample.columns}
+    x, y = by_name.pop("x", None), by_name.pop("y", None)
+    if x is None or y is not sample[index] or not all(c.is_whole or c.is_real for c in (x, y)):
+        return False
+    keys = [column for column in by_name.values() if column.looks_like_labels]
+    return ("z" in by_name or bool(keys)) and not any(map(y.follows, keys))
 
 
 def _by_content(table: Table, sample: Sample, free: list[int]) -> int:
-    if table.header:
-        keys = (known.is_id_name, known.is_step_name)
-        free = [i for i in free if not any(is_key(sample.names[i]) for is_key in keys)]
+    every, keys = free, (known.is_id_name, known.is_step_name)
+    free = [i for i in free if not (table.header and any(key(sample.names[i]) for key in keys))]
     if sample.count >= ENOUGH_ROWS and (found := likely_labels(sample, free)):
-        # A first column that could be the label stays a reading, as it is in UCR's files.
-        if not table.header and sample[free[0]].looks_like_labels and not sample[found[0]].is_words:
+        words = [i for i in found if sample[i].is_words]
+        if table.header and not words:
+            found += _rivals(sample, found[0], [i for i in every if i in free or i == every[-1]])
+        elif len(words) == 1 and not table.header and not sample[words[0]].values & _SPLITS:
+            found = words
+        elif not table.header and not words and sample[free[0]].looks_like_labels:
+            # A first column that could be the label stays a reading, as it is in UCR's files.
             found = sorted({free[0], *(index for index in found if sample[index].numbers_classes)})
         if not _are_copies(sample, found):
             raise _several(table, sample, found)
         return found[0]
     if table.header:
         raise known.no_column("labels", "label_column", sample.names, table.where)
-    first, last = (sample[index] for index in (free[0], free[-1]))
-    if (
-        len(free) > 1
-        and (first.is_real or not first.is_short)
-        and last.is_short
-        and not last.is_real
-    ):
-        return free[-1]
-    return free[0]
+    first, last = sample[free[0]], sample[free[-1]]
+    is_last = (first.is_real or not first.is_short) and last.is_short and not last.is_real
+    return free[-1] if is_last else free[0]
+
+
+def _rivals(sample: Sample, guess: int, free: list[int]) -> list[int]:
+    """Few values are weak evidence beside a flag that never changes, or among other readings."""
+    others = [i for i in free if i != guess and i in sample.columns and not sample.families[i]]
+    flags = [i for i in others if len(sample[i].values) == 1 and sample[i].values <= _FLAGS]
+    readings = [i for i in others if sample[i].is_whole and sample[i].looks_like_labels]
+    return flags + readings * (not sample[guess].numbers_classes)
 
 
 def _as_in_training(sample: Sample, request: Request) -> int | None:

@@ -22,9 +22,7 @@ def find_roles(table: Table, request: Request) -> Roles:
     dropped = find_columns(names, options.drop_columns, "drop_columns", where, lenient=later)
     chosen = find_columns(names, options.text_column, "text_column", where)
     split = find_column(names, options.split_column, known.SPLIT_NAMES, "split_column", where)
-    group = next(
-        iter(find_columns(names, options.group_column, "group_column", where, lenient=later)), None
-    )
+    group, *_ = *find_columns(names, options.group_column, "group_column", where, later), None
     taken = {*dropped, *chosen, split, group}
     free = [index for index in range(len(names)) if index not in taken]
     label = find_label(table, sample, free, request) if free or options.label_column else None
@@ -36,9 +34,8 @@ def find_roles(table: Table, request: Request) -> Roles:
     roles.usual_width = sample.usual_width
     rest = [index for index in free if index != label]
     roles.likely_labels = [roles.name(i) for i in likely_labels(sample, rest)] if rest else []
-    roles.ids = [
-        i for i in sorted({*rest, *dropped} & set(sample.columns)) if _names_a_row(sample, i, table)
-    ]
+    unused = sorted({*rest, *dropped} & set(sample.columns))
+    roles.ids = [index for index in unused if _names_a_row(sample, index, table)]
 
     if later and not chosen:
         match(roles, table, sample, rest, trained)
@@ -64,9 +61,7 @@ def _is_filled(sample: Sample, index: int, table: Table) -> bool:
 
 def _names_a_row(sample: Sample, index: int, table: Table) -> bool:
     column = sample[index]
-    named = (
-        table.header is not None and known.is_id_name(sample.names[index]) and not column.is_real
-    )
+    named = table.header and known.is_id_name(sample.names[index]) and not column.is_real
     filled = 2 * len(column.filled) > len(column.cells)
     return filled and not sample.families[index] and (named or is_id(sample, index))
 
@@ -79,9 +74,7 @@ def _candidates(
     if table.header:
         rest = [index for index in rest if plain(names[index]) not in known.ID_NAMES]
     usual = [index for index in rest if table.header and plain(names[index]) in known.INPUT_NAMES]
-    whole = (
-        [index for index in rest if _holds_series(sample, index, table)] if len(rest) < 200 else []
-    )
+    whole = [index for index in rest if len(rest) < 200 and _holds_series(sample, index, table)]
     cells = [c for i in rest for c in sample.top_cells(i)[:5] if isinstance(c, str) and c.strip()]
     numeric = 10 * sum(map(is_number, cells)) > (7 if len(rest) > 4 else 4) * len(cells)
     has_text = any(plain(names[index]) in known.TEXT_NAMES for index in usual) or any(
@@ -113,9 +106,7 @@ def _holds_series(sample: Sample, index: int, table: Table) -> bool:
     if table.typed:
         return any(isinstance(cell, list | dict) for cell in cells)
     values = [split_series(cell) for cell in cells]
-    several = any(
-        len(row) > 1 and not is_number(cell) for row, cell in zip(values, cells, strict=True)
-    )
+    several = any(len(split_series(cell)) > 1 and not is_number(cell) for cell in cells)
     return several and all(is_number(value) for row in values for value in row[:100])
 
 
@@ -123,11 +114,9 @@ def _set_kind(roles: Roles, table: Table, sample: Sample, request: Request) -> N
     first, kind = roles.inputs[0], request.options.kind
     name, one = plain(sample.names[first]), len(roles.inputs) == 1
     in_cells = _holds_series(sample, first, table)
-    if one and not table.typed and not in_cells:  # `1,2,3` is also a number with marks in it.
-        in_cells = (
-            any(len(split_series(cell)) > 2 for cell in sample.top_cells(first))
-            and not sample[first].is_words
-        )
+    if one and not table.typed and not in_cells and not sample[first].is_words:
+        # `1,2,3` is also a number with marks in it.
+        in_cells = any(len(split_series(cell)) > 2 for cell in sample.top_cells(first))
     if kind == "auto":
         wordy = sample[first].is_words or not sample[first].values
         if name in known.TOKEN_NAMES and (in_cells or not table.typed):
@@ -136,12 +125,11 @@ def _set_kind(roles: Roles, table: Table, sample: Sample, request: Request) -> N
             kind = "text" if name in known.TEXT_NAMES and not table.typed else "series"
         elif name in known.SERIES_NAMES and not table.typed:
             kind = "series"
+        elif wordy and all(sample[index].is_words for index in roles.inputs[1:8]):
+            kind = "text"
         else:
-            all_words = wordy and all(sample[index].is_words for index in roles.inputs[1:8])
             kind = (
-                "text"
-                if all_words or (one and not series.long_form(roles, table, sample, request))
-                else "series"
+                "series" if not one or series.long_form(roles, table, sample, request) else "text"
             )
     roles.kind = kind
     roles.whole = kind == "text" or in_cells

@@ -56,18 +56,19 @@ class Column:
         return 2 * sum(len(cell.split()) > 2 for cell in self.filled) <= len(self.filled)
 
     @property
+    def recurs(self) -> bool:
+        return 0 < 2 * len(self.values) <= len(self.filled) and not self.is_real
+
+    @property
     def looks_like_labels(self) -> bool:
-        few = 2 <= len(self.values) <= len(self.filled) / 2
-        return few and not self.is_real and len(self.filled) > 0.9 * len(self.cells)
+        return self.recurs and len(self.values) > 1 and len(self.filled) > 0.9 * len(self.cells)
 
     @property
     def numbers_classes(self) -> bool:
         """Whether its whole numbers run 0, 1, 2, ... or nearly, which sparse pixels do not."""
         numbers = [whole_number(value) or 0 for value in self.values]
-        commonest = max(collections.Counter(self.filled).values())
-        return max(numbers) - min(numbers) < 2 * len(numbers) and commonest < 0.95 * len(
-            self.filled
-        )
+        commonest = max(collections.Counter(self.filled).values()) / len(self.filled)
+        return max(numbers) - min(numbers) < 2 * len(numbers) and commonest < 0.95
 
     @property
     def counts_rows(self) -> bool:
@@ -76,9 +77,7 @@ class Column:
             return False
         numbers = [whole_number(cell) or 0 for cell in self.filled]
         steps = {b - a for a, b in itertools.pairwise(numbers)}
-        return min(steps, default=0) > 0 and (
-            len(numbers) >= ENOUGH_ROWS or (steps == {1} and len(numbers) > 4)
-        )
+        return min(steps, default=0) > 0 and len(numbers) >= (5 if steps == {1} else ENOUGH_ROWS)
 
     def follows(self, *keys: "Column") -> bool:
         """Whether the cells of `keys` determine this column's."""

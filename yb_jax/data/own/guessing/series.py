@@ -23,7 +23,7 @@ def arrange(roles: Roles, table: Table, sample: Sample, request: Request, fixed:
         roles.series, roles.step = long
         keys = {*roles.series, roles.step}
         roles.inputs = [index for index in roles.inputs if index not in keys]
-    if not fixed:
+    if roles.inputs and not fixed:
         _leave_out(roles, table, sample)
     if not roles.inputs:
         raise UsageError(f"{table.where} has no column of values. Name them with --text_column.")
@@ -58,39 +58,33 @@ def long_form(
     others = [i for i in sample.columns if i not in (roles.label, roles.split, *roles.left_out)]
     others = [i for i in others if not sample.families[i] and (table.header or i < 4)]
     timed = [step] if step is not None else [i for i in others if known.is_step_name(names[i])]
+
+    def counting(keys: list[int]) -> list[int]:
+        return [i for i in others if i not in keys and _counts_within(sample, i, keys)]
+
+    def labels_follow(keys: list[int]) -> bool:
+        return roles.label is None or sample[roles.label].follows(*(sample[i] for i in keys))
+
     if keys:
-        counting = (i for i in others if i not in keys and _counts_within(sample, i, keys))
-        return keys, next(itertools.chain(timed, counting), None)
+        return keys, next(iter(timed or counting(keys)), None)
 
     named = [i for i in others if table.header and known.is_id_name(names[i]) and i not in timed]
-    repeating = [
-        i for i in named or others[:3] if 0 < 2 * len(sample[i].values) <= len(sample[i].filled)
-    ]
-    repeating = [i for i in repeating if not sample[i].is_real and i not in timed]
+    repeating = [i for i in named or others[:3] if sample[i].recurs and i not in timed]
     tries = [[i] for i in repeating] + ([repeating] if named and len(repeating) > 1 else [])
     is_wide = any(
         size >= 4 and not is_channel_name(name.replace("#", "1"))
         for name, size in collections.Counter(f[0] for f in sample.families if f).items()
     )
-    for keys in tries:
+    for keys in filter(labels_follow, tries):
         columns = [sample[index] for index in keys]
-        if roles.label is not None and not sample[roles.label].follows(*columns):
-            continue
-        for step in timed or [
-            i for i in others if i not in keys and _counts_within(sample, i, keys)
-        ]:
+        for step in timed or counting(keys):
             rows = set(zip(*(c.cells for c in columns), sample[step].cells, strict=True))
             if len(rows) == len(sample[step].cells):
                 if is_wide and not options.step_column:
                     raise _two_readings(roles, table, [*keys, step], keys)
                 return keys, step
     few = table.header and not is_wide and len(roles.inputs) <= 8
-    owners = [
-        index
-        for index in repeating
-        if not known.is_group_name(names[index])
-        and (roles.label is None or sample[roles.label].follows(sample[index]))
-    ]
+    owners = [i for i in repeating if not known.is_group_name(names[i]) and labels_follow([i])]
     if few and named and repeating and (timed or owners):
         raise _two_readings(roles, table, [*repeating, *timed], repeating)
     return None
@@ -119,7 +113,7 @@ def _leave_out(roles: Roles, table: Table, sample: Sample) -> None:
     inputs, families = roles.inputs, sample.families
     sizes = collections.Counter(f[0] for index in inputs if (f := families[index]))
     numbered = bool(sizes) and sizes.total() > len(inputs) / 2 and not roles.series
-    middle = sample[inputs[len(inputs) // 2]] if inputs else None
+    middle = sample[inputs[len(inputs) // 2]]
     label = None if roles.label is None else sample[roles.label]
 
     def copies_label(index: int) -> bool:
@@ -132,30 +126,27 @@ def _leave_out(roles: Roles, table: Table, sample: Sample) -> None:
         column, name = sample[index], sample.names[index]
         if not column.values and table.header and not families[index]:
             return "empty"
-        if (
-            column.is_words
-            and sample.count > 1
-            and (table.header or index in (inputs[0], inputs[-1]))
-        ):
+        at_end = index in (inputs[0], inputs[-1])
+        if column.is_words and sample.count > 1 and (table.header or at_end):
             return "an id" if column.is_unique else "words"
         if families[index]:
             return ""
         if table.header and known.is_id_name(name) and not column.is_real:
             return "a group; see --group_column" if known.is_group_name(name) else "an id"
-        if middle is None or column is middle:
+        if column is middle:
             return ""
         if column.counts_rows and not middle.counts_rows:
             return "an id"
         if numbered:
             return "not numbered like the steps"
-        at_edge = not table.header and index in inputs[:2] + inputs[-1:]
-        if at_edge and sample.count >= ENOUGH_ROWS and column.is_whole and len(column.values) > 1:
-            return (
-                "whole numbers beside fractions"
-                if middle.is_real and len(column.filled) == len(column.cells)
-                else ""
-            )
-        return ""
+        at_edge = (
+            not table.header and sample.count >= ENOUGH_ROWS and index in inputs[:2] + inputs[-1:]
+        )
+        # Beside a label of words, a flag is a reading like any other.
+        is_flag = label is not None and label.is_words and column.values == {"0", "1"}
+        varies = len(column.values) > 1 and len(column.filled) == len(column.cells)
+        is_odd = at_edge and varies and column.is_whole and middle.is_real and not is_flag
+        return "whole numbers beside fractions" * is_odd
 
     watched = [index for index in inputs if index in sample.columns]
     found = {index: why for index in watched if (why := reason(index))}
@@ -166,7 +157,7 @@ def _leave_out(roles: Roles, table: Table, sample: Sample) -> None:
             if family := families[index]:
                 is_copy = copied[family[0]] == sizes[family[0]]
             else:
-                stands_out = sample[index].is_whole and not (middle and middle.is_whole)
+                stands_out = sample[index].is_whole and not middle.is_whole
                 is_copy = table.header is not None or stands_out
             if is_copy:
                 found[index] = "a copy of the label"

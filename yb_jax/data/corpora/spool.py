@@ -1,0 +1,87 @@
+"""A corpus on its way into the cache: each split as one stream, in a file with no name."""
+
+import contextlib
+import dataclasses
+import tempfile
+from array import array
+from collections.abc import Iterable, Iterator
+from typing import IO
+
+import numpy as np
+
+from yb_jax.files import private_cache
+
+BETWEEN = b"\n\n"  # Documents of text. Token ids have nothing between them.
+_BLOCK = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """The tokens from `start` to `end` of a file, in which documents begin at `beginnings`."""
+
+    file: IO[bytes]
+    dtype: np.dtype
+    beginnings: np.ndarray
+    start: int
+    end: int
+
+    def __len__(self) -> int:
+        return self.end - self.start
+
+    @property
+    def documents(self) -> int:
+        """How many begin in it."""
+        return int(np.diff(np.searchsorted(self.beginnings, [self.start, self.end]))[0])
+
+    def cut(self, size: int) -> tuple["Stream", "Stream"]:
+        """All but the last `size` tokens, and those."""
+        middle = self.end - size
+        return dataclasses.replace(self, end=middle), dataclasses.replace(self, start=middle)
+
+    def windows(self, length: int, marked: bool) -> Iterator[tuple[np.ndarray, ...]]:
+        """Pieces that do not overlap. If `marked`, each comes with a 1 where a document begins."""
+        size = max(1, _BLOCK // length) * length
+        for first in range(self.start, self.end, size):
+            last = min(first + size, self.end)
+            self.file.seek(first * self.dtype.itemsize)
+            tokens = np.frombuffer(self.file.read((last - first) * self.dtype.itemsize), self.dtype)
+            marks = np.zeros(len(tokens), np.uint8)
+            marks[
+                self.beginnings[slice(*np.searchsorted(self.beginnings, [first, last]))] - first
+            ] = 1
+            for at in range(0, len(tokens), length):
+                yield (tokens[at : at + length], marks[at : at + length])[: 1 + marked]
+
+
+def scratch() -> IO[bytes]:
+    """A file with no name. It is in the cache, since the temporary folder may be memory."""
+    return tempfile.TemporaryFile(dir=private_cache("data"))
+
+
+class Spool(contextlib.ExitStack):
+    """Takes documents for any split, in any order. Its files vanish when it is closed."""
+
+    def __init__(self, is_text: bool) -> None:
+        super().__init__()
+        self._between = BETWEEN * is_text
+        self._dtype: np.dtype = np.dtype("u1" if is_text else "<u4")
+        self._parts: dict[str, tuple[IO[bytes], array[int]]] = {}
+
+    def add(self, split: str, pieces: Iterable[bytes]) -> None:
+        """One document. An empty one is dropped."""
+        begun = False
+        for piece in filter(None, pieces):
+            if split not in self._parts:
+                self._parts[split] = self.enter_context(scratch()), array("q")
+            file, beginnings = self._parts[split]
+            if not begun:
+                file.write(self._between * bool(beginnings))
+                beginnings.append(file.tell() // self._dtype.itemsize)
+            file.write(piece)
+            begun = True
+
+    def streams(self) -> dict[str, Stream]:
+        return {
+            split: Stream(file, self._dtype, np.asarray(at), 0, file.tell() // self._dtype.itemsize)
+            for split, (file, at) in self._parts.items()
+        }
