@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.paper.claims import Claim, at_least, at_most
 from yb_jax import ops
-from yb_jax.comparison.report.plots import new_figure, save_figure
+from yb_jax.comparison.report.style import new_figure, save_figure
 
 _ZERO = at_most(1e-12)
 

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.paper.claims import Claim, at_least, at_most
 from benchmarks.paper.fitting import TEST_SEED, TEST_SIZE, accuracy, fit
 from benchmarks.paper.tasks import Bits, far_transport, transport
-from yb_jax.comparison.report.plots import log_lengths, new_figure, save_figure
+from yb_jax.comparison.report.style import log_lengths, new_figure, save_figure
 from yb_jax.layers import YBDirectedMixer, YBLocalMixer, YBMixer
 from yb_jax.models import FlowClassifier
 

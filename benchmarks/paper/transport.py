@@ -19,7 +19,7 @@ from benchmarks.paper.models import (
 )
 from benchmarks.paper.tasks import transport
 from yb_jax import ops
-from yb_jax.comparison.report.plots import new_figure, save_figure
+from yb_jax.comparison.report.style import new_figure, save_figure
 from yb_jax.layers import YBBrickwallMixer, YBDenseMixer
 from yb_jax.models import FlowClassifier
 

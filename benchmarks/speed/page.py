@@ -9,7 +9,13 @@ import numpy as np
 from benchmarks.speed import kernels, packing, sweeps
 from benchmarks.speed.cases import WITH_BASELINES, Case
 from benchmarks.speed.workers import MODULES
-from yb_jax.comparison.report.plots import log_lengths, new_figure, save_figure
+from yb_jax.comparison.report.style import (
+    add_legend,
+    log_lengths,
+    new_figure,
+    save_figure,
+    style_of,
+)
 from yb_jax.escaping import markdown_table
 
 
@@ -59,17 +65,14 @@ def tables(found: dict[str, Any]) -> str:
 
 def plot(scaling: dict[str, Any], path: Path) -> None:
     figure, ((time, memory),) = new_figure(1, 2)
-    for index, (mixer, points) in enumerate(scaling.items()):
-        lengths, style = (
-            list(map(int, points)),
-            {"marker": "o" if index < 10 else "x", "label": mixer},
-        )
+    for mixer, points in scaling.items():
+        lengths, style = list(map(int, points)), style_of(mixer)
         time.semilogy(lengths, [1e3 * median(p["seconds"]) for p in points.values()], **style)
         memory.semilogy(lengths, [p["bytes"] / 1e6 for p in points.values()], **style)
     for panel, label in ((time, "milliseconds"), (memory, "peak megabytes")):
         panel.set(xlabel="length", ylabel=label, title="One mixer, forward and backward")
         log_lengths(panel, sorted({int(n) for points in scaling.values() for n in points}))
-    memory.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    add_legend(figure)
     save_figure(figure, path)
 
 
