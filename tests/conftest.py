@@ -6,6 +6,7 @@ import socket
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUM_CPU_DEVICES"] = "4"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads would spin on the other tests' cores.
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # The arrays are tiny: compiling dominates.
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it lacks.
@@ -20,9 +21,11 @@ import jax
 import pytest
 
 from tests.helpers import tiny_config
+from yb_jax import runtime
 from yb_jax.comparison import executors
 from yb_jax.training import train
 
+runtime.keep_freed_memory()
 gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and few cycles.
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None

@@ -65,6 +65,7 @@ def escapes(function, good, more=(), traced=True):
     return "\n".join([*found, ""])
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")  # Such as NumPy's, for a length of 0.
 @pytest.mark.parametrize(
     "name", [n for n in ops.__all__ if n.islower() and n != "double_precision"]
 )

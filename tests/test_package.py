@@ -42,6 +42,10 @@ def test_the_wheel_has_one_top_level_name_and_runs_from_an_empty_folder(tmp_path
 def test_make_passes_awkward_paths_whole():
     command = ["make", "-s", "bench", "VENV=none", f"PYTHON={sys.executable}", "DATA=/it's a.csv"]
     done = subprocess.run(
-        command, cwd=ROOT, capture_output=True, text=True, env={**os.environ, "MAKEFLAGS": ""}
+        command,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        env={**os.environ, "MAKEFLAGS": "", "FLAGS": ""},
     )
     assert done.returncode and "/it's a.csv does not exist" in done.stderr

@@ -93,31 +93,37 @@ class YBCircuitMixer(SelectiveMixer):
         self, x: Tokens, state: _State, mask: Mask | None, starts: Mask | None
     ) -> tuple[Tokens, _State, Tokens]:
         """The output, the state, and the part of the last stage that the output leaves out."""
-        heads, inner = self.num_heads, self.expand * x.shape[-1]
-        enter, leave = self._isometries(inner, x.shape[-1])
-        tangent = self.project("turn", x, inner // 2, nn.initializers.lecun_normal())
-        tangent, turning = self.convolve(
-            tangent,
-            state.turning,
-            mask,
-            starts,
-            1,
-            "turn_taps",
-            nn.initializers.normal(0.3),
-            silu=False,
-        )
-        direction, keying = keys.key_directions(self, x, heads, state.keying, mask, starts)
-        length = keys.key_lengths(self, x, heads, _THRESHOLD, _FIRST_LENGTHS)
-
+        enter, leave = self._isometries(self.expand * x.shape[-1], x.shape[-1])
         entered = flat_dot(widen(x), enter.T, precision=exact())
-        h = gates.delay(entered, state.delayed, starts=starts, backend=self.kernel)
-        h = gates.turn(h, tangent)
-        h, memory = keys.swept(self, h, (direction, length), state.memory, mask, starts)
+        h = self._delay(entered, state.delayed, starts)
+        h, turning = self._turn(h, x, state.turning, mask, starts)
+        h, memory, keying = self._sweep(h, x, state, mask, starts)
         y = flat_dot(h, leave, precision=exact())
 
         delayed = recent_inputs(entered, state.delayed, real_count(x, mask), starts)
         discarded = h - flat_dot(y, leave.T, precision=exact())
         return y, _State(memory, delayed, turning, keying), discarded
+
+    @nn.nowrap
+    def _delay(self, h: Tokens, recent: Tokens, starts: Mask | None) -> Tokens:
+        return gates.delay(h, recent, starts=starts, backend=self.kernel)
+
+    @nn.nowrap
+    def _turn(
+        self, h: Tokens, x: Tokens, recent: Tokens, mask: Mask | None, starts: Mask | None
+    ) -> tuple[Tokens, Tokens]:
+        tangent = self.project("turn", x, h.shape[-1] // 2, nn.initializers.lecun_normal())
+        taps = "turn_taps", nn.initializers.normal(0.3)
+        tangent, recent = self.convolve(tangent, recent, mask, starts, 1, *taps, silu=False)
+        return gates.turn(h, tangent), recent
+
+    @nn.nowrap
+    def _sweep(
+        self, h: Tokens, x: Tokens, state: _State, mask: Mask | None, starts: Mask | None
+    ) -> tuple[Tokens, jax.Array, Tokens]:
+        direction, keying = keys.key_directions(self, x, self.num_heads, state.keying, mask, starts)
+        length = keys.key_lengths(self, x, self.num_heads, _THRESHOLD, _FIRST_LENGTHS)
+        return *keys.swept(self, h, (direction, length), state.memory, mask, starts), keying
 
     @nn.nowrap
     def _isometries(self, rows: int, columns: int) -> jax.Array:

@@ -64,7 +64,7 @@ def _fitted(name: str, annotation: Any, value: Any) -> Any:
         return value
     if kinds <= {int, type(None)} and get_origin(annotation) is not tuple:
         if not isinstance(value, jax.core.Tracer) and not jax.export.is_symbolic_dim(value):
-            require_whole(0, **{name: value})
+            require_whole(int(name.endswith(" length")), **{name: value})
     elif (
         jax.Array in kinds
         and kinds <= {jax.Array, int, float, type(None)}
