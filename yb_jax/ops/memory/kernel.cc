@@ -63,7 +63,8 @@ struct Row {
   }
 };
 
-template <int W, int M>
+// A key size `K` that is known when compiling unrolls the loops over rows. With 0 it may be any.
+template <int W, int M, int K = 0>
 class Sweeper {
   using R = Row<W, M>;
 
@@ -75,7 +76,7 @@ class Sweeper {
 
  public:
   Sweeper(const Problem& problem, const float* decays)
-      : p_(problem), size_(p_.key_size), decays_(decays), state_(size_) {}
+      : p_(problem), decays_(decays), state_(Size()) {}
 
   void Forward(float* output, float* last) {
     ForEachTile([&] {
@@ -97,8 +98,8 @@ class Sweeper {
     surprises_.resize(p_.length);
     d_recalled_.resize(p_.in.rate ? p_.length : 0);
     readings_.resize(decays_ ? p_.length : 0);
-    kept_.resize(decays_ ? (p_.length / kStretch + 1) * size_ : 0);
-    products_.resize((size_ + W - 1) / W * W);
+    kept_.resize(decays_ ? (p_.length / kStretch + 1) * Size() : 0);
+    products_.resize((Size() + W - 1) / W * W);
     ForEachTile([&] {
       Replay(d_output, d.query);
       Retreat(d_output, d_last, d);
@@ -107,6 +108,8 @@ class Sweeper {
   }
 
  private:
+  YB_INLINE Index Size() const { return K ? K : p_.key_size; }
+
   template <typename Work>
   void ForEachTile(Work work) {
     for (example_ = 0; example_ < p_.batch; ++example_) {
@@ -126,7 +129,7 @@ class Sweeper {
     const Index place = example_ * p_.length + (backward ? p_.length - 1 - step : step);
     const Index scalar = place * p_.heads + head_;
     const auto or_one = [scalar](const float* array) { return array ? array[scalar] : 1.f; };
-    return {(place * p_.groups + group_) * size_,
+    return {(place * p_.groups + group_) * Size(),
             scalar * p_.value_size + column_,
             scalar,
             or_one(decays_),
@@ -157,10 +160,10 @@ class Sweeper {
     constexpr int kChains = M > 2 ? 2 : 4;
     R sums[kChains] = {};
     Index i = 0;
-    for (; i + kChains <= size_; i += kChains) {
+    for (; i + kChains <= Size(); i += kChains) {
       for (int c = 0; c < kChains; ++c) sums[c] = sums[c] + weights[i + c] * rows[i + c];
     }
-    for (; i < size_; ++i) sums[0] = sums[0] + weights[i] * rows[i];
+    for (; i < Size(); ++i) sums[0] = sums[0] + weights[i] * rows[i];
     if constexpr (kChains == 4) return (sums[0] + sums[1]) + (sums[2] + sums[3]);
     return sums[0] + sums[1];
   }
@@ -168,14 +171,14 @@ class Sweeper {
   // state = factor * state + weights row^T
   YB_INLINE void Update(float factor, const float* weights, const R row) {
     R* state = state_.data();
-    for (Index i = 0, size = size_; i < size; ++i) state[i] = factor * state[i] + weights[i] * row;
+    for (Index i = 0, size = Size(); i < size; ++i) state[i] = factor * state[i] + weights[i] * row;
   }
 
   // to += state row
   YB_INLINE void AddProduct(const R row, float* to) {
     const R* state = state_.data();
     Vector<W>* products = products_.data();
-    const Index size = size_;
+    const Index size = Size();
     for (Index i = 0; i < size; ++i) products[i] = state[i].Dot(row);
     for (Index i = 0; i < size; i += W) Add<W>(to + i, size - i, Sums<W>(products + i));
   }
@@ -208,7 +211,7 @@ class Sweeper {
         AddProduct(d_read, d_query + token.key);
         if (decays_) readings_[step] = d_read.Dot(Combine(p_.in.query + token.key));
       }
-      if (EndsStretch(step)) std::copy_n(state_.data(), size_, &kept_[step / kStretch * size_]);
+      if (EndsStretch(step)) std::copy_n(state_.data(), Size(), &kept_[step / kStretch * Size()]);
     }
   }
 
@@ -225,8 +228,8 @@ class Sweeper {
       const R surprise = surprises_[step], written = token.rate * surprise;
       if (EndsStretch(step)) {
         overlap = Vector<W>{};
-        for (Index i = 0; i < size_; ++i)
-          overlap += pending * state_[i].Dot(kept_[step / kStretch * size_ + i]);
+        for (Index i = 0; i < Size(); ++i)
+          overlap += pending * state_[i].Dot(kept_[step / kStretch * Size() + i]);
       }
       if (p_.in.query) {
         Update(pending, p_.in.query + token.key, d_read);
@@ -278,17 +281,16 @@ class Sweeper {
   }
 
   Index StateRow(Index i) const {
-    return ((example_ * p_.heads + head_) * size_ + i) * p_.value_size + column_;
+    return ((example_ * p_.heads + head_) * Size() + i) * p_.value_size + column_;
   }
   void Read(const float* from) {
-    for (Index i = 0; i < size_; ++i) state_[i] = R::From(from + StateRow(i), columns_);
+    for (Index i = 0; i < Size(); ++i) state_[i] = R::From(from + StateRow(i), columns_);
   }
   void Write(float* to) const {
-    for (Index i = 0; i < size_; ++i) state_[i].To(to + StateRow(i), columns_);
+    for (Index i = 0; i < Size(); ++i) state_[i].To(to + StateRow(i), columns_);
   }
 
   const Problem p_;
-  const Index size_;
   const float* const decays_;
   std::vector<R> state_, surprises_, d_recalled_, kept_;
   std::vector<Vector<W>> readings_, products_;
@@ -306,7 +308,11 @@ ffi::Error WithSweeper(const Problem& p, Work work) {
     std::vector<float> factors(p.in.log_decay ? p.batch * p.length * p.heads : 0);
     for (std::size_t n = 0; n < factors.size(); ++n) factors[n] = std::exp(p.in.log_decay[n]);
     const float* decays = p.in.log_decay ? factors.data() : nullptr;
-    if (p.value_size <= kHalf) {
+    if (p.key_size == kHalf && p.value_size == kHalf) {
+      work(Sweeper<kHalf, 1, kHalf>(p, decays));
+    } else if (p.key_size == kLanes && p.value_size == kLanes) {
+      work(Sweeper<kLanes, 1, kLanes>(p, decays));
+    } else if (p.value_size <= kHalf) {
       work(Sweeper<kHalf, 1>(p, decays));
     } else if (p.value_size == 3 * kHalf) {
       work(Sweeper<kHalf, 3>(p, decays));
