@@ -3,6 +3,7 @@
 python examples/byte_language_model.py [TEXT_FILE]
 """
 
+import functools
 import sys
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 import optax
 
-from yb_jax.layers import YBCausalMixer
+from yb_jax.layers import YBCircuitMixer
 from yb_jax.models import TokenModel, sample
 from yb_jax.training import make_optimizer
 
@@ -41,6 +42,7 @@ def train(model: TokenModel, text: bytes, steps: int = 400) -> Any:
 
 if __name__ == "__main__":
     corpus = Path(sys.argv[-1]).read_bytes()  # With no argument, the model learns this file.
-    bytes_model = TokenModel(YBCausalMixer, num_classes=256, vocab_size=256, width=48, depth=2)
+    mixer = functools.partial(YBCircuitMixer, causal=True)
+    bytes_model = TokenModel(mixer, num_classes=256, vocab_size=256, width=48, depth=2)
     tokens = sample(bytes_model, train(bytes_model, corpus), [corpus[:16]], 300, temperature=0.5)
     print((corpus[:16] + bytes(int(token) for (token,) in tokens)).decode(errors="replace"))

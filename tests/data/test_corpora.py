@@ -229,3 +229,11 @@ def test_refusals(tmp_path, name, content, flags, message):
 def test_a_flag_that_the_task_would_ignore_is_refused(task, flags):
     with pytest.raises(UsageError, match=f"--{next(iter(flags))} does not apply to {task}"):
         make_config(task, "none", **flags)
+
+
+def test_an_empty_shard_adds_nothing(tmp_path):
+    write_files(tmp_path / "two", {"part-0.jsonl": JSONL, "part-1.jsonl": b""})
+    write_files(tmp_path / "one", {"part-0.jsonl": JSONL})
+    assert streams(tmp_path / "two") == streams(tmp_path / "one")
+    with pytest.raises(UsageError, match="holds no text"):
+        load(tmp_path / "two/part-1.jsonl")

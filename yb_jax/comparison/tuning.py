@@ -139,8 +139,8 @@ class Search:
         yield [Trial(trial.settings, final=True) for trial in tuning.ranked()[:_FINALISTS]]
 
 
-def rounded(rate: float) -> float:
-    return float(f"{rate:.3g}")
+def rounded(rate: float, digits: int = 3) -> float:
+    return float(f"{rate:.{digits}g}")
 
 
 def _tried(tuning: Tuning) -> Sequence[float]:
@@ -152,7 +152,7 @@ def _beyond(tuning: Tuning) -> float | None:
     rates, ranked = _tried(tuning), tuning.ranked()
     best = ranked[0].settings[RATE] if ranked else rates[0]
     factor = {rates[-1]: RATE_STEP, rates[0]: 1 / RATE_STEP}.get(best)
-    return factor and rounded(best * factor)
+    return factor and rounded(best * factor, 2)  # After 0.0316 comes 0.1, not 0.0999.
 
 
 def _between(tuning: Tuning) -> float:

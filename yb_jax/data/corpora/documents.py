@@ -107,6 +107,8 @@ class Reader:
         self.formats[found.name] = None
 
     def _rows(self, split: str, table: Table) -> None:
+        if all(row.is_blank for row in table.rows()):
+            return  # An export's last shard may be empty.
         columns, titles = _text_columns(table, self.config.text_column)
         asked = self.config.split_column
         by = names.find_column(titles, asked, names.SPLIT_NAMES, "split_column", table.where)
