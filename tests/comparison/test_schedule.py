@@ -72,7 +72,7 @@ def test_rates_come_first_then_one_axis_at_a_time_then_the_best_two_at_full_leng
 
 
 @pytest.mark.parametrize(
-    ("peak", "chosen", "edges"), [(0.1, 0.1, 0), (1e-3, 1e-3, 0), (9, 0.316, 1)]
+    ("peak", "chosen", "edges"), [(0.1, 0.1, 0), (1e-3, 1e-3, 0), (9, 0.32, 1)]
 )
 def test_a_grid_whose_edge_wins_grows_outwards(tmp_path, peak, chosen, edges):
     plan = planned(tmp_path, mixers=["fnet"])

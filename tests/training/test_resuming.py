@@ -83,3 +83,14 @@ def test_a_half_tuned_sweep_of_format_2_finishes_as_its_release_finished_it(tmp_
         assert result["test_loss"] == pytest.approx(then["test_loss"], abs=1e-4)
     assert "Every mixer had 4 trials" in outcome.report
     assert command(tune=True, trial_steps=6).results == outcome.results
+
+
+def test_a_race_with_a_stored_plan_of_format_1_finishes_as_it_did_then(tmp_path):
+    """It stopped when the first mixer was tuned, and the second had not begun. Never remake it."""
+    folder = shutil.copytree(ROOT / "tests/fixtures/plan_format_1", tmp_path / "moved")
+    how = {"tune": True, "max_seeds": 3, "workers": 1}
+    outcome = sweep([str(folder / "tiny.toml")], None, "auto", "tiny", folder, **how)
+    expected = json.loads((folder / "finished.json").read_text())
+    for result, then in zip(outcome.results, expected.values(), strict=True):
+        assert result["config"]["learning_rate"] == then["learning_rate"]
+        assert result["test_loss"] == pytest.approx(then["test_loss"], abs=1e-4)
