@@ -21,7 +21,7 @@ endif
 # environment, so that spaces and quotes in a path survive.
 flag = $(if $($2),--$1="$$$2")
 
-.PHONY: help install bench paper speed tpu kills notebooks docs test test-on lint sanitize
+.PHONY: help install bench paper ablation speed tpu kills notebooks docs test test-on lint sanitize
 
 help: ## List the targets.
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 11
@@ -37,6 +37,10 @@ bench: $(runtime) ## Train and compare. [TASK= MIXERS= SEEDS= TUNE=1 PRESET= STE
 
 paper: $(runtime) ## Rerun the paper's controlled experiments. [ONLY= OUT=]
 	@$(python) -m benchmarks.paper $(call flag,only,ONLY) $(call flag,out,OUT)
+
+ablation: $(runtime) ## Train yb_circuit without each of its stages. [SEEDS= DATA_DIR= WORKDIR=]
+	@$(python) -m benchmarks.ablation $(call flag,seeds,SEEDS) $(call flag,data_dir,DATA_DIR) \
+		$(call flag,workdir,WORKDIR)
 
 speed: $(runtime) ## Time the mixers against plain JAX and PyTorch. [MIXERS= ONLY= REPEATS= OUT=]
 	@$(python) -m benchmarks.speed $(call flag,mixers,MIXERS) $(call flag,only,ONLY) \

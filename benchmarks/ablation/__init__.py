@@ -1,0 +1,58 @@
+"""`yb_circuit` with each stage left out in turn, and the table of what each stage earns."""
+
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import jax
+
+from yb_jax.escaping import markdown_table
+from yb_jax.layers import YBCircuitMixer
+from yb_jax.ops.arrays import Tokens
+
+RECORD = Path(__file__).parents[1] / "results" / "ablation.json"
+
+
+class Whole(YBCircuitMixer):
+    """Under another name, so that it gets no recorded choice that the others lack."""
+
+    backend: str = "native"
+
+
+class NoExpansion(Whole):
+    expand: int = 1
+
+
+class NoDelay(Whole):
+    def _delay(self, h: Tokens, *_: Any) -> Tokens:
+        return h
+
+
+class NoTurn(Whole):
+    def _turn(self, h: Tokens, x: Tokens, recent: Tokens, *_: Any) -> tuple[Tokens, Tokens]:
+        return h, recent
+
+
+class NoSweep(Whole):
+    def _sweep(self, h: Tokens, x: Tokens, state: Any, *_: Any) -> tuple[Tokens, jax.Array, Tokens]:
+        return h, state.memory, state.keying
+
+
+LEFT_OUT = {
+    "nothing": Whole,
+    "the expansion": NoExpansion,
+    "the delay": NoDelay,
+    "the turn": NoTurn,
+    "the sweep": NoSweep,
+}
+TASKS = {"text_lm": "bits_per_byte", "mqar": "accuracy", "parity": "accuracy"}
+
+
+def table(found: dict[str, Any]) -> str:
+    """`found["scores"][stage][task]` has each seed's validation score, since it guides design."""
+    lines = [
+        [stage, *(f"{fmean(by[task]):.3f}" for task in TASKS)]
+        for stage, by in found["scores"].items()
+    ]
+    header = [f"{task}, {metric.replace('_', ' ')}" for task, metric in TASKS.items()]
+    return markdown_table(["left out", *header], lines)
