@@ -7,27 +7,26 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from absl import app, flags
 
-from benchmarks import records, result_tables
+from benchmarks import ablation, pictures, records, result_tables
 from benchmarks.speed import page
-from yb_jax.comparison.report.plots import new_figure, plot_lengths, plot_tuning, save_figure
+from yb_jax.comparison.report.plots import plot_lengths, plot_tuning
 from yb_jax.errors import UsageError
 from yb_jax.escaping import markdown_table
 from yb_jax.files import write_json, write_text
-from yb_jax.layers import MIXERS, Guarantee, Mixer, checks, make_mixer
+from yb_jax.layers import MIXERS, Guarantee, checks
+from yb_jax.runtime import quiet_libraries
 from yb_jax.training.settings.recipes import CHOICES
 
 ROOT = Path(__file__).parent.parent
-PAGES = ("README.md", "docs/results.md", "docs/speed.md", "docs/mixers.md")
+PAGES = ("README.md", "docs/results.md", "docs/speed.md", "docs/mixers.md", "docs/theory.md")
 _BLOCK = re.compile(r"(<!-- make docs: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _BLOCKS: dict[str, Callable[[], str]] = {
     "headline": lambda: result_tables.headline(records.tables("quick")),
     "quick": lambda: result_tables.in_full(records.tables("quick")),
     "standard": lambda: result_tables.single_runs(records.tables("standard")),
+    "ablation": lambda: ablation.table(json.loads(ablation.RECORD.read_text())),
     "paper": result_tables.quoted,
     "guarantees": lambda: _guarantees(),
     "speed_mixers": lambda: page.tables(_speed("mixers")),
@@ -61,30 +60,8 @@ def _guarantees() -> str:
     return markdown_table(header, [[name, *(cell(name, g) for g in Guarantee)] for name in MIXERS])
 
 
-def _draw_spreading(path: Path) -> None:
-    """The README's picture: where three untrained flows take one token as the budget grows."""
-    impulse, budgets = jnp.zeros((256, 8)).at[128].set(1.0), jnp.linspace(0, 1, 60)
-
-    def energy(mixer: Mixer) -> jax.Array:
-        variables = mixer.init(jax.random.key(0), impulse)
-        flowed: Any = jax.vmap(lambda s: mixer.apply(variables, impulse, s=s))(budgets)
-        return jnp.square(flowed).mean(-1)
-
-    figure, (panels,) = new_figure(1, 3)
-    figure.set_size_inches(10, 2.6)
-    for panel, name in zip(panels, ("yb", "yb_multiscale", "yb_directed"), strict=True):
-        shades = np.log10(jax.jit(energy, static_argnums=0)(make_mixer(name)) + 1e-6)
-        image = panel.imshow(
-            shades, origin="lower", aspect="auto", extent=(0, 256, 0, 1), vmin=-6, vmax=0
-        )
-        panel.set(title=name, xlabel="position")
-        panel.grid(visible=False)
-    panels[0].set_ylabel("budget")
-    figure.colorbar(image, label="log10 of the energy")
-    save_figure(figure, path)
-
-
 def main(_: Sequence[str]) -> int:
+    quiet_libraries()
     if flags.FLAGS.record:
         try:
             records.record(Path(flags.FLAGS.record).expanduser())
@@ -99,7 +76,11 @@ def main(_: Sequence[str]) -> int:
     rows = [row for table in tables for row in table.rows]
     if curves := [curve for row in rows for curve in records.length_curves(row)]:
         plot_lengths(curves, docs / "lengths.png")
-    _draw_spreading(docs / "spreading.png")
+    pictures.draw_scores(
+        tables, [result_tables.name_of(table) for table in tables], docs / "scores.png"
+    )
+    pictures.draw_spreading(docs / "spreading.png")
+    pictures.draw_circuit(docs / "circuit.png")
     page.plot(_speed("lengths")["scaling"], docs / "speed.png")
     return 0
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from benchmarks import records
 from yb_jax.comparison.report import documents
 from yb_jax.comparison.report.notes import notes_on
-from yb_jax.comparison.report.tables import CONTROLS, NO_MIXING, Row, Table
+from yb_jax.comparison.report.tables import CONTROLS, SHORT_REACH, Row, Table
 from yb_jax.escaping import markdown_table
 from yb_jax.training.settings.recipes import load_recipe
 
@@ -31,10 +31,19 @@ def headline(tables: Sequence[Table]) -> str:
         ours, theirs = (_best(table, own) for own in (True, False))
         if ours is None or theirs is None:
             continue
-        control = next((_figure(table, r) for r in table.rows if r.mixer == NO_MIXING), "")
+        scores = {row.mixer: _figure(table, row) for row in table.rows}
         cells = [f"{_figure(table, row)} ({row.mixer})" for row in (ours, theirs)]
-        lines.append([_title(table), *cells, control, _outcome(table, ours, theirs)])
-    return markdown_table(["task", "our best", "best baseline", "no mixing", "verdict"], lines)
+        lines.append(
+            [
+                _title(table),
+                *cells,
+                *(scores.get(name, "") for name in CONTROLS),
+                _outcome(table, ours, theirs),
+                _reach(table),
+            ]
+        )
+    header = ["task", "our best", "best baseline", *CONTROLS, "verdict", "tests reach"]
+    return markdown_table(header, lines)
 
 
 def in_full(tables: Sequence[Table]) -> str:
@@ -81,6 +90,10 @@ def quoted() -> str:
     return markdown_table(["mixer", *figures], lines)
 
 
+def name_of(table: Table) -> str:
+    return table.title + " (JPEG copy)" * (table.title == "lra_image")
+
+
 def _best(table: Table, ours: bool) -> Row | None:
     rows = [r for r in table.rows if r.mixer not in CONTROLS and r.is_ours == ours]
     return max(rows, key=lambda row: table.objective.sign * row.estimate.mean, default=None)
@@ -90,6 +103,11 @@ def _figure(table: Table, row: Row) -> str:
     if accuracy := table.rules.solved_at:
         return f"{len(row.steps_to_solve(accuracy))} of {len(row.runs)} solved"
     return f"{row.estimate.mean:.3f}"
+
+
+def _reach(table: Table) -> str:
+    ahead = table.ahead_of(SHORT_REACH)
+    return "not measured" if ahead is None else "yes" if ahead else "no"
 
 
 def _outcome(table: Table, ours: Row, theirs: Row) -> str:
@@ -104,8 +122,7 @@ def _outcome(table: Table, ours: Row, theirs: Row) -> str:
 
 
 def _title(table: Table) -> str:
-    notes = {"lra_image": " (JPEG copy)", "text_lm": " (bits a byte, lower is better)"}
-    return table.title + notes.get(table.title, "")
+    return name_of(table) + " (bits a byte, lower is better)" * (table.objective.sign < 0)
 
 
 def _budget(row: Row) -> str:

@@ -40,8 +40,8 @@ def style_of(label: str) -> dict[str, Any]:
     """Matplotlib's keywords for a mixer: the same in every plot, whatever else is in it."""
     groups = {"-": _OURS, "--": _BASELINES, ":": _CONTROLS}
     line, group = next(((k, v) for k, v in groups.items() if label in v), ("-.", {}))
-    spare = list(_OURS.values())[zlib.crc32(label.encode(errors="replace")) % len(_OURS)]
-    color, marker = group.get(label, spare)
+    spare, _ = list(_OURS.values())[zlib.crc32(label.encode(errors="replace")) % len(_OURS)]
+    color, marker = group.get(label, (spare, "*"))
     marks = {"marker": marker, "markersize": 5}
     return {"color": color, "linestyle": line, "label": literal(label), **marks}
 
