@@ -14,6 +14,7 @@ constexpr Index kStretch = 32;
 constexpr float kRounding = 1e-7f;  // Below such a decay, that sum would hold only its own errors.
 
 constexpr Index kAhead = 8;
+constexpr int kWidest = kLanes == 8 ? 2 : 4;  // The vectors of a tile. AVX has only 16 registers.
 
 // Arrays are (batch, length, heads, size), and a state is (batch, heads, key size, value size).
 // Heads share keys and queries in `groups`. A null array is one that was left out.
@@ -300,8 +301,6 @@ class Sweeper {
 // Calls `work` with the sweeper whose tiles waste the fewest lanes.
 template <typename Work>
 ffi::Error WithSweeper(const Problem& p, Work work) {
-  constexpr int kHalf = std::max(kLanes / 2, 4),
-                kWidest = kLanes == 8 ? 2 : 4;  // AVX has 16 registers.
   const Index vectors = (p.value_size + kLanes - 1) / kLanes;
   const Index tiles = (vectors + kWidest - 1) / kWidest, each = (vectors + tiles - 1) / tiles;
   try {

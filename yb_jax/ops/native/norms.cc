@@ -11,7 +11,6 @@ constexpr float kShortest = 1e-12f;  // Added to a direction's squared length.
 // Calls `work` with the lanes that suit rows of this size, as a constant.
 template <typename Work>
 ffi::Error WithLanes(Index size, Work work) {
-  constexpr int kHalf = std::max(kLanes / 2, 4);
   if (size % kLanes && size % kHalf == 0) {
     work(std::integral_constant<int, kHalf>());
   } else {

@@ -30,6 +30,7 @@ constexpr int kLanes = 8;
 #else
 constexpr int kLanes = 4;
 #endif
+constexpr int kHalf = std::max(kLanes / 2, 4);
 
 template <int W>
 struct Lanes {
