@@ -92,13 +92,21 @@ def test_the_second_round_decides(tmp_path):
 
 
 def test_an_abrupt_task_has_no_short_trials_and_pools_both_seeds(tmp_path):
-    plan = planned(tmp_path, "solved_at = 0.9\n---", mixers=["fnet"])
+    plan = planned(tmp_path, "solved_at = 0.9\n---", mixers=["fnet"], val_size=1000)
     first, second = {0.01: 1.0, 0.0316: 0.2}, {0.01: 0.5, 0.0316: 0.6}
     answers, jobs = played(
         plan, lambda c: (first if c.seed == 2**31 - 1 else second).get(c.learning_rate, 0.1)
     )
     assert {job.config.steps for job in jobs} == {12}
     assert schedule.tuning_of(plan.cells[0], answers).chosen.settings == {"learning_rate": 0.01}
+
+
+@pytest.mark.parametrize(("recipe", "stays"), [("solved_at = 0.9\n---", True), ("", False)])
+def test_trials_at_chance_do_not_lead_away_from_the_recipe(tmp_path, recipe, stays):
+    plan = planned(tmp_path, recipe, mixers=["transformer"], val_size=1000)
+    answers, _ = played(plan, lambda c: 0.08 - c.learning_rate / 10 + c.options["num_heads"] / 1e3)
+    chosen = schedule.tuning_of(plan.cells[0], answers).chosen.settings
+    assert (chosen == {"learning_rate": 0.01, "options.num_heads": 1}) == stays
 
 
 def test_the_order_of_answers_changes_nothing(tmp_path):

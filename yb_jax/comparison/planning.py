@@ -114,7 +114,7 @@ def plan_task(task: str, configs: list[Config], request: Request, workdir: Path)
             choice.pop("parameters", None)  # The sweep matches its own mixers.
             cell = dataclasses.replace(cell, choice=choice)
         cells.append(cell)
-    return _searched(recipe, cells, layouts, precedents[0], request) if request.tune else cells
+    return _searched(recipe, cells, datasets, precedents[0], request) if request.tune else cells
 
 
 def _or_default(mixers: Sequence[str] | None, default: Sequence[str]) -> Sequence[str]:
@@ -161,20 +161,25 @@ def _matched(
 
 
 def _searched(
-    recipe: Recipe, cells: list[Cell], layouts: list[Layout], precedent: Precedent, request: Request
+    recipe: Recipe,
+    cells: list[Cell],
+    datasets: list[Dataset],
+    precedent: Precedent,
+    request: Request,
 ) -> list[Cell]:
     """Gives each cell that has no search a new one, all with equally many trials."""
     sibling, searches = precedent.sibling_search(), {}
-    for index, (cell, layout) in enumerate(zip(cells, layouts, strict=True)):
+    for index, (cell, dataset) in enumerate(zip(cells, datasets, strict=True)):
         if cell.search is None:
+            layout = dataset.preprocessing.layout
             short = 0 if cell.solved_at else math.ceil(_SHORT_TRIAL * cell.steps)
             steps = sibling.steps if sibling else request.trial_steps or short
-            rates, objective = (
-                rates_of(recipe, cell.config, request.rates),
-                objective_of(layout),
-            )
+            rates, objective = rates_of(recipe, cell.config, request.rates), objective_of(layout)
+            chance = _chance(dataset) if cell.solved_at and objective.metric == "accuracy" else 0.0
             axes = axes_of(recipe, cell.config, layout)
-            searches[index] = Search(rates, steps, objective.metric, objective.sign, axes)
+            searches[index] = Search(
+                rates, steps, objective.metric, objective.sign, axes, chance=chance
+            )
     # A search's count starts at 0, so what it needs is what it lacks.
     count = max(
         [SPARE_TRIALS - s.spare for s in searches.values()] + [sibling.count if sibling else 0]
@@ -185,3 +190,10 @@ def _searched(
             cells[index], search=dataclasses.replace(search, count=own)
         )
     return cells
+
+
+def _chance(dataset: Dataset) -> float:
+    """Three standard errors above the best constant guess on the validation set."""
+    objective = objective_of(dataset.preprocessing.layout)
+    guess = objective.constant_guess(dataclasses.replace(dataset, test=dataset.val))
+    return round(guess + 3 * math.sqrt(guess * (1 - guess) / len(dataset.val)), 4)

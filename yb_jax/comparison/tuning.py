@@ -35,6 +35,7 @@ class Tuning:
         steps: the length of a trial of the first round; 0 for that of a full run.
         metric, sign: the objective's.
         complete: whether no trial will be added.
+        chance: an accuracy up to which a trial has learned nothing; 0 if every score counts.
     """
 
     trials: list[Trial]
@@ -43,6 +44,7 @@ class Tuning:
     metric: str
     sign: int
     complete: bool = True
+    chance: float = 0.0
 
     @property
     def finished(self) -> bool:
@@ -76,7 +78,13 @@ class Tuning:
                     found.append(name)
         return found
 
+    def is_at_chance(self, trial: Trial) -> bool:
+        return bool(self.chance) and (trial.score or 0) <= self.chance
+
     def _rank(self, trial: Trial) -> tuple[float, float]:
+        if self.is_at_chance(trial):  # Its score is noise, so the nearer to the start the better.
+            middle = self.rates[len(self.rates) // 2]
+            return self.chance, -abs(math.log(trial.settings[RATE] / middle))
         return self.sign * (trial.score or 0), -(trial.loss or 0)
 
 
@@ -85,7 +93,7 @@ class Search:
     """The rule that gives one mixer its trials.
 
     Attributes:
-        rates, steps, metric, sign: as in `Tuning`.
+        rates, steps, metric, sign, chance: as in `Tuning`.
         axes: for each, the settings to try. The search starts from the first.
         count: the trials of the first round.
         grid: in a sweep begun before there were two rounds, all of its trials.
@@ -98,6 +106,7 @@ class Search:
     axes: list[list[Settings]] = dataclasses.field(default_factory=list)
     count: int = 0
     grid: list[Settings] = dataclasses.field(default_factory=list)
+    chance: float = 0.0
 
     @property
     def spare(self) -> int:
@@ -113,7 +122,7 @@ class Search:
 
     def replay(self, scored: Callable[[int, Trial], Trial]) -> Tuning:
         """The trials up to the first that wait for a score. `scored` fills in trial number n."""
-        tuning = Tuning([], self.rates, self.steps, self.metric, self.sign, complete=False)
+        tuning = Tuning([], self.rates, self.steps, self.metric, self.sign, False, self.chance)
         for stage in [[Trial(s) for s in self.grid]] if self.grid else self._stages(tuning):
             tuning.trials += [scored(n, trial) for n, trial in enumerate(stage, len(tuning.trials))]
             if not all(trial.done for trial in tuning.trials):
