@@ -9,6 +9,7 @@ os.environ["JAX_NUM_CPU_DEVICES"] = "4"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads would spin on the other tests' cores.
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # The arrays are tiny: compiling dominates.
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # Source lines in programs only slow lowering.
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it lacks.
     os.environ["XLA_FLAGS"] = (
         "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"

@@ -38,7 +38,7 @@ def test_only_seeds_are_averaged(finished, tmp_path):
         ("1", "0.1"),
     ]
     with Image.open(tmp_path / "report.png") as image:
-        assert image.size == (1080, 700)
+        assert image.size == (1080, 725)  # Two tables, and a line of legend.
 
 
 def test_a_hostile_name_stays_text(finished, tmp_path):
