@@ -87,7 +87,7 @@ def draw_circuit(path: Path) -> None:
         "enter\n$h = Qx$",
         "delay\n0 to 3 tokens",
         "turn\npairs of channels",
-        "sweep\npast a memory",
+        "sweep\nhalf the channels",
         "leave\n$y = P^T h$",
     )
     stages = [box(place, 0, text, carried) for place, text in enumerate(texts)]

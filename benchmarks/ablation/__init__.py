@@ -29,13 +29,13 @@ class NoDelay(Whole):
 
 
 class NoTurn(Whole):
-    def _turn(self, h: Tokens, x: Tokens, recent: Tokens, *_: Any) -> tuple[Tokens, Tokens]:
-        return h, recent
+    def _turn(self, h: Tokens, *_: Any) -> Tokens:
+        return h
 
 
 class NoSweep(Whole):
-    def _sweep(self, h: Tokens, x: Tokens, state: Any, *_: Any) -> tuple[Tokens, jax.Array, Tokens]:
-        return h, state.memory, state.keying
+    def _sweep(self, h: Tokens, key: Any, memory: jax.Array, *_: Any) -> tuple[Tokens, jax.Array]:
+        return h, memory
 
 
 LEFT_OUT = {

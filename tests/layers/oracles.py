@@ -192,31 +192,24 @@ def yb_selective(mixer, p, x):
     return _by_head(mixer, mixer.num_heads, x, head)
 
 
-def isometry(mirrors):
-    product = np.eye(len(mirrors))
-    for v in mirrors.T:
-        product = product - 2 * np.outer(product @ v, v) / (v @ v or 1)
-    return product[:, : mirrors.shape[1]]
-
-
 def yb_circuit(mixer, p, x):
-    enter, leave = map(isometry, p["mirrors"])
+    enter, leave = (scipy.linalg.polar(frame)[0] for frame in p["frames"])
     h, half = x @ enter.T, len(enter) // 2
     for channel in range(2 * half):
         wait = 4 * channel // (2 * half)
         h[:, channel] = np.concatenate([np.zeros(wait), h[:, channel]])[: len(x)]
     turned = (h[:, :half] + 1j * h[:, half:]) * np.exp(
-        2j * np.arctan(_convolved(x @ p["turn"], p["turn_taps"]))
+        2j * np.arctan(_convolved(x @ p["steer"], p["turn_taps"]))
     )
 
     def head(index, both, part):
         x, h = np.split(both, [len(leave.T)], axis=1)
-        length = np.maximum(np.exp(part(x @ p["gate"] / 4 + p["gate_bias"])) - 0.1, 0)
-        keys = length * _unit(_silu(part(_convolved(x @ p["key"], p["taps"]))))
-        return keyed_sweep(keys, part(h), np.zeros((keys.shape[1], part(h).shape[1])))[0]
+        length = np.maximum(np.exp(part(x @ p["gate"] / 4 + p["gate_bias"])) - 0.3, 0)
+        keys = length * _unit(_silu(part(_convolved(x @ p["steer"], p["key_taps"]))))
+        return keyed_sweep(keys, part(h), np.zeros((keys.shape[1],) * 2))[0]
 
-    both = np.concatenate([x, turned.real, turned.imag], axis=1)
-    return _by_head(mixer, mixer.num_heads, both, head) @ leave
+    swept = _by_head(mixer, mixer.num_heads, np.concatenate([x, turned.imag], axis=1), head)
+    return np.concatenate([turned.real, swept], axis=1) @ leave
 
 
 def gated_deltanet(mixer, p, x):

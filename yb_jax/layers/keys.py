@@ -13,6 +13,7 @@ from yb_jax.ops.arrays import Mask, Tokens, widen
 from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.keyed_sweeps import half_angles, sweep_by_angle
 
+FIRST_LENGTHS = (0.15, 0.6)
 # Slows the gate's weights under Adam: a token that early noise pushes below the threshold gets no
 # gradient to come back by.
 _GATE = 0.25
@@ -20,7 +21,11 @@ _LARGEST_LOG = 15.0  # Such a key already reflects, to the last digit of float32
 
 
 def key_lengths(
-    mixer: SelectiveMixer, x: Tokens, heads: int, threshold: float, start: tuple[float, float]
+    mixer: SelectiveMixer,
+    x: Tokens,
+    heads: int,
+    threshold: float,
+    start: tuple[float, float] = FIRST_LENGTHS,
 ) -> Tokens:
     """`max(exp(w x / 4 + b) - threshold, 0)` for each head. They begin log-spaced over `start`."""
     require_positive(min_magnitude=start[0], max_magnitude=start[1])
@@ -31,19 +36,6 @@ def key_lengths(
     weights = mixer.weight("gate", nn.initializers.normal(0.2), (x.shape[-1], heads), "no_decay")
     log = mixer.bias("gate_bias", flat_dot(widen(x), _GATE * weights), first)
     return nn.relu(jnp.exp(jnp.minimum(log, _LARGEST_LOG)) - threshold)
-
-
-def key_directions(
-    mixer: SelectiveMixer,
-    x: Tokens,
-    heads: int,
-    recent: Tokens,
-    mask: Mask | None,
-    starts: Mask | None,
-) -> tuple[Tokens, Tokens]:
-    """`SiLU(convolution(W x))`, and the convolution's recent inputs."""
-    key = mixer.project("key", x, x.shape[-1], nn.initializers.lecun_normal())
-    return mixer.convolve(key, recent, mask, starts, heads)
 
 
 def swept(

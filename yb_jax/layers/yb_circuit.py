@@ -1,5 +1,6 @@
 """A circuit of gates that conserve energy, which mixes neighbours and routes by content."""
 
+import functools
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -17,7 +18,9 @@ from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.precision import exact, matmuls_at
 from yb_jax.ops.short_convolution import TAPS, recent_inputs
 
-_THRESHOLD, _FIRST_LENGTHS = 0.1, (0.15, 0.6)  # Of the keys, as in `yb_selective`.
+# Of the keys' lengths. With a lower one, blanks keep short keys, which wear the memory away on
+# sequences longer than those of training.
+_THRESHOLD = 0.3
 
 
 class _State(NamedTuple):
@@ -25,17 +28,16 @@ class _State(NamedTuple):
 
     memory: jax.Array
     delayed: jax.Array
-    turning: jax.Array
-    keying: jax.Array
+    steering: jax.Array
 
 
 class YBCircuitMixer(SelectiveMixer):
-    """Five stages, of which the input sets the angles and none can add energy:
+    """Five stages, none of which can add energy. One projection `u = W x` steers two of them:
 
-        enter   h = Q x                 Q has orthonormal columns, and `expand` times as many rows
+        enter   h = Q x                 Q has orthonormal columns, and n = `expand` * width rows
         delay   the quarters of the channels wait 0, 1, 2 and 3 tokens
-        turn    channel i rotates with channel i + n/2 by 2 arctan(convolution(W x))
-        sweep   the keyed sweep of `yb_selective`, with keys from x
+        turn    channel i rotates with channel i + n/2 by 2 arctan(convolution(u))
+        sweep   the later n/2 channels take the keyed sweep, with keys along SiLU(convolution(u))
         leave   y = P^T h               P is like Q
 
     For any parameters, the output and `remainder(x)` together have the energy of the input. With
@@ -50,7 +52,7 @@ class YBCircuitMixer(SelectiveMixer):
 
     Attributes:
         expand: the inner width over the input's.
-        num_heads: of the sweep. It must divide the channel count.
+        num_heads: of the sweep. It must divide n/2, which by default is the width.
         causal: look back only, and allow streaming. Otherwise half the heads sweep backwards.
     """
 
@@ -81,11 +83,10 @@ class YBCircuitMixer(SelectiveMixer):
         self, batch_shape: tuple[int, ...], channels: int, max_length: int | None
     ) -> _State:
         require_whole(1, expand=self.expand)
-        size, inner = self.head_size(channels, self.num_heads), self.expand * channels
-        if inner % 2:
+        if (inner := self.expand * channels) % 2:
             raise UsageError(f"yb_circuit turns pairs of channels, and has {inner}. Raise expand.")
-        recent = ((TAPS - 1, width) for width in (inner, inner // 2, channels))
-        shapes = (self.num_heads, size, self.expand * size), *recent
+        size = self.head_size(inner // 2, self.num_heads)
+        shapes = (self.num_heads, size, size), (TAPS - 1, inner), (TAPS - 1, inner // 2)
         return _State(*(jnp.zeros((*batch_shape, *shape), self.wide_dtype) for shape in shapes))
 
     @nn.compact
@@ -93,41 +94,46 @@ class YBCircuitMixer(SelectiveMixer):
         self, x: Tokens, state: _State, mask: Mask | None, starts: Mask | None
     ) -> tuple[Tokens, _State, Tokens]:
         """The output, the state, and the part of the last stage that the output leaves out."""
-        enter, leave = self._isometries(self.expand * x.shape[-1], x.shape[-1])
+        inner, heads = self.expand * x.shape[-1], self.num_heads
+        u = self.project("steer", x, inner // 2, nn.initializers.lecun_normal())
+        convolve = functools.partial(self.convolve, u, state.steering, mask, starts)
+        tangent, steering = convolve(1, "turn_taps", nn.initializers.normal(0.3), silu=False)
+        key = convolve(heads, "key_taps")[0], keys.key_lengths(self, x, heads, _THRESHOLD)
+
+        enter, leave = self._isometries(inner, x.shape[-1])
         entered = flat_dot(widen(x), enter.T, precision=exact())
         h = self._delay(entered, state.delayed, starts)
-        h, turning = self._turn(h, x, state.turning, mask, starts)
-        h, memory, keying = self._sweep(h, x, state, mask, starts)
+        h = self._turn(h, tangent)
+        h, memory = self._sweep(h, key, state.memory, mask, starts)
         y = flat_dot(h, leave, precision=exact())
 
         delayed = recent_inputs(entered, state.delayed, real_count(x, mask), starts)
         discarded = h - flat_dot(y, leave.T, precision=exact())
-        return y, _State(memory, delayed, turning, keying), discarded
+        return y, _State(memory, delayed, steering), discarded
+
+    @nn.nowrap
+    def _isometries(self, rows: int, columns: int) -> jax.Array:
+        init = nn.initializers.normal(rows**-0.5)
+        frames = self.weight("frames", init, (2, rows, columns), "weight")
+        return self.once_per_step(lambda: gates.isometry(frames))
 
     @nn.nowrap
     def _delay(self, h: Tokens, recent: Tokens, starts: Mask | None) -> Tokens:
         return gates.delay(h, recent, starts=starts, backend=self.kernel)
 
     @nn.nowrap
-    def _turn(
-        self, h: Tokens, x: Tokens, recent: Tokens, mask: Mask | None, starts: Mask | None
-    ) -> tuple[Tokens, Tokens]:
-        tangent = self.project("turn", x, h.shape[-1] // 2, nn.initializers.lecun_normal())
-        taps = "turn_taps", nn.initializers.normal(0.3)
-        tangent, recent = self.convolve(tangent, recent, mask, starts, 1, *taps, silu=False)
-        return gates.turn(h, tangent), recent
+    def _turn(self, h: Tokens, tangent: Tokens) -> Tokens:
+        return gates.turn(h, tangent)
 
     @nn.nowrap
     def _sweep(
-        self, h: Tokens, x: Tokens, state: _State, mask: Mask | None, starts: Mask | None
-    ) -> tuple[Tokens, jax.Array, Tokens]:
-        direction, keying = keys.key_directions(self, x, self.num_heads, state.keying, mask, starts)
-        length = keys.key_lengths(self, x, self.num_heads, _THRESHOLD, _FIRST_LENGTHS)
-        return *keys.swept(self, h, (direction, length), state.memory, mask, starts), keying
-
-    @nn.nowrap
-    def _isometries(self, rows: int, columns: int) -> jax.Array:
-        mirrors = self.weight(
-            "mirrors", nn.initializers.normal(rows**-0.5), (2, rows, columns), "no_decay"
-        )
-        return self.once_per_step(lambda: jax.vmap(gates.isometry)(mirrors))
+        self,
+        h: Tokens,
+        key: tuple[Tokens, Tokens],
+        memory: jax.Array,
+        mask: Mask | None,
+        starts: Mask | None,
+    ) -> tuple[Tokens, jax.Array]:
+        passing, value = jnp.split(h, 2, axis=-1)
+        recalled, memory = keys.swept(self, value, key, memory, mask, starts)
+        return jnp.concatenate([passing, recalled], axis=-1), memory

@@ -39,8 +39,8 @@ class YBSelectiveMixer(SelectiveMixer):
 
     num_heads: int = 4
     threshold: float = 0.1
-    min_magnitude: float = 0.15
-    max_magnitude: float = 0.6
+    min_magnitude: float = keys.FIRST_LENGTHS[0]
+    max_magnitude: float = keys.FIRST_LENGTHS[1]
     causal: bool = False
 
     @property
@@ -77,6 +77,7 @@ class YBSelectiveMixer(SelectiveMixer):
         self, x: Tokens, recent: Tokens, mask: Mask | None, starts: Mask | None
     ) -> tuple[Tokens, Tokens, Tokens]:
         """The keys' directions and lengths, and `recent`."""
-        direction, recent = keys.key_directions(self, x, self.num_heads, recent, mask, starts)
+        key = self.project("key", x, x.shape[-1], nn.initializers.lecun_normal())
+        direction, recent = self.convolve(key, recent, mask, starts, self.num_heads)
         start = self.min_magnitude, self.max_magnitude
         return direction, keys.key_lengths(self, x, self.num_heads, self.threshold, start), recent

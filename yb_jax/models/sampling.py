@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import RunError, UsageError, require_number, require_whole
+from yb_jax.layers.base import FILTERS_IN, FILTERS_OUT
 from yb_jax.models.token_model import State, TokenModel
 from yb_jax.models.tokens import checked_tokens
 from yb_jax.ops.arrays import take_tokens
@@ -64,6 +65,7 @@ def sample(
         for start in range(0, mask.shape[1], _CHUNK):
             chunk = tokens[:, start : start + _CHUNK], mask[:, start : start + _CHUNK]
             logits, state = _read(model, weights, logits, state, *chunk)
+        weights = {**weights, FILTERS_IN: _filters(model, weights, tokens[:, 0], state)}
         for index in range(length):
             token, logits, state = _write(
                 model, int(top_k), weights, logits, state, keys, index, float(temperature)
@@ -88,6 +90,13 @@ def _checked_seeds(seed: Any, count: int) -> np.ndarray:
         ):
             return seeds
     raise UsageError("Give one seed, or one for each prompt, from 0 to 2**31 - 1.")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _filters(model: TokenModel, variables: Any, token: Any, state: State) -> Any:
+    """What the mixers derive from parameters alone, so that no token does it again."""
+    _, found = model.apply(variables, token, state, method="step", mutable=[FILTERS_OUT])
+    return found.get(FILTERS_OUT, {})
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnames="state")
@@ -122,5 +131,5 @@ def _write(
         lambda key: jax.random.gumbel(jax.random.fold_in(key, index), logits.shape[1:])
     )
     token = (logits + temperature * noise(keys)).argmax(-1)
-    found: Any = model.apply(variables, token, state, method="step")
+    found, _ = model.apply(variables, token, state, method="step", mutable=[FILTERS_OUT])
     return jnp.where(usable, token, -1), found[0], found[1]

@@ -6,31 +6,51 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from yb_jax.ops.arrays import Matrix, Tokens, align, matmul
+from yb_jax.ops.arrays import Tokens, align, matmul
 from yb_jax.ops.short_convolution import TAPS, short_convolution
-from yb_jax.ops.triangular import unit_lower_inverse
 
 _LARGEST_TANGENT = 1e15  # Half a turn to the last digit, and its square is still finite.
+_BOOSTS = (1.6, 1.6, 1.6, 1.43, 1.18, 1.025, 1.0)  # They take a singular value above 0.03 near 1.
+_PLAIN = (1.0,) * 36  # These take any that float32 can tell from zero.
 
 
-def isometry(mirrors: Matrix) -> Matrix:
-    """A matrix of the same shape, with orthonormal columns whatever `mirrors` holds.
+def isometry(matrix: jax.Array) -> jax.Array:
+    """The nearest matrix with orthonormal columns: `U V^T`, where `matrix` is `U S V^T`.
 
-    It is the first columns of `H_1 H_2 ...`, where `H_i = I - 2 u_i u_i^T` reflects along column
-    `i` of `mirrors`. That product is `I - 2 U (I + 2 upper(U^T U))^-1 U^T`, with no loop.
+    It takes matmuls alone, and leading axes are a batch. Where the columns are dependent, no one
+    isometry is nearest, and this gives the identity's columns. So the result is always an isometry.
     """
-    rows, columns = mirrors.shape
-    peak = jax.lax.stop_gradient(jnp.abs(mirrors).max(0, keepdims=True))
-    scaled = jnp.where(
-        peak > 1e-30, mirrors / jnp.maximum(peak, 1e-30), 0
-    )  # Zero reflects nothing.
-    units = scaled * jax.lax.rsqrt(jnp.maximum(jnp.square(scaled).sum(0, keepdims=True), 0.5))
-    coupling = unit_lower_inverse(2 * jnp.tril(matmul(units.T, units), -1)).T
-    nearly = jnp.eye(rows, columns, dtype=units.dtype) - 2 * matmul(
-        units, coupling, units[:columns].T
-    )
-    # Nearly parallel mirrors add up their rounding errors. One Newton step squares those away.
-    return 1.5 * nearly - 0.5 * matmul(nearly, matmul(nearly.T, nearly))
+    fixed = jax.lax.stop_gradient(matrix)  # The result does not depend on the scale.
+    peak = jnp.maximum(jnp.abs(fixed).max((-2, -1), keepdims=True), 1e-30)
+    bound = jnp.square(_gram(fixed / peak)).sum((-2, -1), keepdims=True) ** 0.25
+    found = _flattened(matrix / (peak * jnp.maximum(bound, 1)), _BOOSTS)
+    return _step(jax.lax.cond(_is_near(found).all(), lambda x: x, _finished, found), 1.0)
+
+
+@jax.checkpoint
+def _finished(x: jax.Array) -> jax.Array:
+    """For a matrix that is badly conditioned, as square ones tend to be."""
+    x = _flattened(x, _PLAIN)
+    return jnp.where(_is_near(x), x, align(jnp.eye(*x.shape[-2:], dtype=x.dtype), x))
+
+
+def _flattened(x: jax.Array, boosts: tuple[float, ...]) -> jax.Array:
+    return jax.lax.scan(lambda x, b: (_step(x, b), None), x, jnp.asarray(boosts, x.dtype))[0]
+
+
+def _step(x: jax.Array, boost: Any) -> jax.Array:
+    """Newton-Schulz: each singular value `s` becomes `(3 b s - (b s)^3) / 2`, for the boost `b`."""
+    return 1.5 * boost * x - 0.5 * boost**3 * matmul(x, _gram(x))
+
+
+def _is_near(x: jax.Array) -> jax.Array:
+    """Whether one more step leaves only float32's rounding."""
+    error = _gram(x) - align(jnp.eye(x.shape[-1], dtype=x.dtype), x)
+    return jnp.square(error).sum((-2, -1), keepdims=True) < 1e-6
+
+
+def _gram(x: jax.Array) -> jax.Array:
+    return matmul(x.mT, x)
 
 
 def delay(x: Tokens, recent: Tokens, **how: Any) -> Tokens:
