@@ -21,19 +21,19 @@ class Ledger:
     def __init__(self, plan: Plan, workdir: Path) -> None:
         self.plan, self.workdir = plan, workdir
         self.answers: dict[str, Answer] = {}
+        self.ready: list[Job] = []
+        self.expected: list[tuple[str, Cell, int]] = []
         self._looked_for: set[str] = set()
         self._paces: dict[str, list[float]] = {}  # Seconds a step, by cell.
         hosts.on_primary(self._write_plan)
-        self.ready = self._catch_up()
-        self.expected = list(schedule.expected(plan, self.answers))
+        self._catch_up()
 
     def enter(self, job: Job, answer: Answer, seconds: float = 0) -> None:
         """Takes the answer of a run that has just ended, and says it."""
         self.answers[job.name] = answer
         if seconds and answer.result and "diverged" not in answer.result:
             self._paces.setdefault(job.cell.name, []).append(seconds / job.steps)
-        self.ready = self._catch_up()
-        self.expected = list(schedule.expected(self.plan, self.answers))
+        self._catch_up()
         say(f"{self.tally()} {f'{job.name} {job.note}'.strip()}: {_outcome(answer)}")
         tuning = schedule.tuning_of(job.cell, self.answers)
         if job.config.trial and tuning and tuning.chosen:
@@ -80,17 +80,18 @@ class Ledger:
             records.write_cell(folder, cell)
             records.write_rules(folder.parent, records.Rules(self.plan.looks, cell.solved_at))
 
-    def _catch_up(self) -> list[Job]:
+    def _catch_up(self) -> None:
         """Reads what the folder holds of the runs that are ready, until none of them is there."""
         while True:
-            ready = schedule.ready(self.plan, self.answers)
-            unseen = [job for job in ready if job.name not in self._looked_for]
+            self.ready = schedule.ready(self.plan, self.answers)
+            unseen = [job for job in self.ready if job.name not in self._looked_for]
             self._looked_for |= {job.name for job in unseen}
             found = hosts.from_primary(lambda jobs=unseen: [*map(self._stored, jobs)])  # type: ignore[misc]
             if not any(found):
-                hosts.on_primary(self._write_tunings)
-                return ready
+                break
             self.answers |= {j.name: Answer(*a) for j, a in zip(unseen, found, strict=True) if a}
+        hosts.on_primary(self._write_tunings)
+        self.expected = list(schedule.expected(self.plan, self.answers))
 
     def _stored(self, job: Job) -> Answer | None:
         folder = self.workdir / job.name

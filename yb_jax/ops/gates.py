@@ -31,7 +31,7 @@ def isometry(matrix: jax.Array) -> jax.Array:
 def _finished(x: jax.Array) -> jax.Array:
     """For a matrix that is badly conditioned, as square ones tend to be."""
     x = _flattened(x, _PLAIN)
-    return jnp.where(_is_near(x), x, align(jnp.eye(*x.shape[-2:], dtype=x.dtype), x))
+    return jnp.where(_is_near(x), x, align(jnp.eye(x.shape[-2], x.shape[-1], dtype=x.dtype), x))
 
 
 def _flattened(x: jax.Array, boosts: tuple[float, ...]) -> jax.Array:
