@@ -1,5 +1,6 @@
 import functools
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import scipy.special
 
 from tests.helpers import gap, jitted, normal
 from yb_jax.errors import RunError, UsageError
-from yb_jax.layers import MIXERS, NoMixer, TransformerMixer, YBCausalMixer, YBMixer
+from yb_jax.layers import MIXERS, NoMixer, TransformerMixer, YBCausalMixer, YBCircuitMixer, YBMixer
 from yb_jax.models import Block, TokenModel, sample, sampling
 
 HYBRID = (YBCausalMixer, functools.partial(TransformerMixer, causal=True))
@@ -24,9 +25,12 @@ def drawn(prompts, length=6, mixer=HYBRID, **how):
     return np.stack(list(sample(*build(mixer), prompts, length, **how)), axis=1)
 
 
-def test_greedy_decoding_equals_the_parallel_pass():
-    (model, variables), tokens = build(), np.zeros((3, 76), int)
-    for row, prompt, added in zip(tokens, PROMPTS, drawn(PROMPTS, temperature=0), strict=True):
+@pytest.mark.parametrize("mixer", [HYBRID, functools.partial(YBCircuitMixer, causal=True)])
+def test_greedy_decoding_equals_the_parallel_pass(mixer):
+    (model, variables), tokens = build(mixer), np.zeros((3, 76), int)
+    for row, prompt, added in zip(
+        tokens, PROMPTS, drawn(PROMPTS, 6, mixer, temperature=0), strict=True
+    ):
         row[: len(prompt) + 6] = [*prompt, *added]
     guesses = np.asarray(jitted(model)(variables, tokens)).argmax(-1)
     for row, guess, size in zip(tokens, guesses, map(len, PROMPTS), strict=True):
@@ -54,6 +58,28 @@ def test_nothing_recompiles_with_the_prompt_the_length_or_the_temperature():
     programs = sampling._read._cache_size(), sampling._write._cache_size()
     drawn([[2] * 200], 50, YBCausalMixer, temperature=0.3, seed=4)
     assert (sampling._read._cache_size(), sampling._write._cache_size()) == programs
+
+
+def test_what_depends_on_the_parameters_alone_is_not_made_again_for_each_token():
+    calls = []
+
+    class Counting(YBCircuitMixer):
+        causal: bool = True
+
+        @nn.nowrap
+        def once_per_step(self, compute):
+            def counted():
+                value = compute()
+                return jax.pure_callback(lambda a: calls.append(1) or a, value, value)
+
+            return super().once_per_step(counted)
+
+    def calls_for(length):
+        calls.clear()
+        drawn([[1]], length, Counting)
+        return len(calls)
+
+    assert calls_for(1) == calls_for(9) > 0
 
 
 def test_a_block_streams_and_steps():
