@@ -25,6 +25,7 @@ _BLOCK = re.compile(r"(<!-- make docs: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL
 _BLOCKS: dict[str, Callable[[], str]] = {
     "headline": lambda: result_tables.headline(records.tables("quick")),
     "quick": lambda: result_tables.in_full(records.tables("quick")),
+    "circuit": lambda: result_tables.circuit(records.tables("circuit")),
     "standard": lambda: result_tables.single_runs(records.tables("standard")),
     "ablation": lambda: ablation.table(json.loads(ablation.RECORD.read_text())),
     "paper": result_tables.quoted,

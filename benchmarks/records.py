@@ -1,6 +1,7 @@
 """The recorded training runs in `benchmarks/results`: adding a sweep's, and reading them back.
 
-A run is kept as `PRESET/TASK/MIXER/seedN/result.json`, beside its mixer's `tuning.json`.
+A run is kept as `PRESET/TASK/MIXER/seedN/result.json`, beside its mixer's `tuning.json`. The
+folder `circuit` has the same layout as a preset's, for `yb_circuit` and its nearest rivals.
 """
 
 import dataclasses
@@ -25,6 +26,7 @@ TASKS = (
     *("induction", "pmnist", "lra_image", "lra_text"),
     *("mqar", "selective_copy", "parity", "text_lm"),
 )
+_PRESETS = ("quick", "standard")
 _LENGTHS, _LENGTHS_FORMAT = "lengths.json", 1
 _STRETCHES, _STRETCHED_EXAMPLES = (4, 16), 256
 
@@ -56,7 +58,7 @@ def tables(folder: str) -> list[Table]:
 def choices() -> dict[str, Any]:
     """What tuning chose in each recorded row, unless the row's recipe has changed since."""
     found: dict[str, Any] = {}
-    for row in (row for table in collect_tables(RESULTS) for row in table.rows):
+    for row in (row for preset in _PRESETS for table in tables(preset) for row in table.rows):
         task, preset, mixer = (row.settings[name] for name in ("task", "preset", "mixer"))
         if row.tuned and task in task_names():
             choice = row.tuned | {k: v for k in ["parameters"] if (v := row.settings[k])}
@@ -64,6 +66,12 @@ def choices() -> dict[str, Any]:
             if now.with_settings(choice).settings() == row.settings | {"seed": 0}:
                 found.setdefault(task, {}).setdefault(preset, {})[mixer] = choice
     return {"format": 1, "choices": found}
+
+
+def caveat(table: Table) -> str:
+    """How a table's data differs from the official files, as `copies.json` has it."""
+    copies = read_json(RESULTS / "copies.json", 1)["fingerprints"]
+    return copies.get(table.rows[0].runs[0]["data"]["fingerprint"], "")
 
 
 def length_curves(row: Row) -> list[LengthCurve]:

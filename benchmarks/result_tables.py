@@ -46,6 +46,25 @@ def headline(tables: Sequence[Table]) -> str:
     return markdown_table(header, lines)
 
 
+def circuit(tables: Sequence[Table]) -> str:
+    """A line for each task: `yb_circuit`, the rows tuned beside it, and its longest test."""
+    lines = []
+    for table in tables:
+        (ours,) = (row for row in table.rows if row.mixer == "yb_circuit")
+        index, others = table.rows.index(ours), []
+        for other, row in enumerate(table.rows):
+            mark = " (behind)" * ((index, other) in table.wins) + " (ahead)" * (
+                (other, index) in table.wins
+            )
+            others += [f"{row.mixer} {row.score_text()}{mark}"] * (row is not ours)
+        longest = [curve.values[max(curve.values)] for curve in records.length_curves(ours)]
+        stretched = ", ".join(f"{accuracy:.2f}" for accuracy in longest)
+        lines.append([_title(table), ours.score_text(), "; ".join(others), stretched])
+    return markdown_table(
+        ["task", "yb_circuit", "tuned alike", "each seed at 16 times the length"], lines
+    )
+
+
 def in_full(tables: Sequence[Table]) -> str:
     """Each task's table as its report has it, with the time of a run."""
     parts = []
@@ -91,7 +110,8 @@ def quoted() -> str:
 
 
 def name_of(table: Table) -> str:
-    return table.title + " (JPEG copy)" * (table.title == "lra_image")
+    caveat = records.caveat(table)
+    return f"{table.title} ({caveat})" if caveat else table.title
 
 
 def _best(table: Table, ours: bool) -> Row | None:

@@ -62,10 +62,20 @@ def test_the_headline_says_when_the_control_wins(tmp_path):
 def test_a_sweep_of_any_task_and_mixers_can_be_published(tmp_path, monkeypatch):
     monkeypatch.setattr(records, "RESULTS", tmp_path)
     monkeypatch.setattr(records, "TASKS", ("pmnist",))
+    copies = {"format": 1, "fingerprints": {RESULT["data"]["fingerprint"]: "blurred"}}
+    (tmp_path / "copies.json").write_text(json.dumps(copies))
     store(tmp_path / "alone", yb=[0.9])
     store(tmp_path / "uncontrolled", yb=[0.9], lru=[0.8])
     assert "smnist" not in result_tables.headline(records.tables("alone"))
     assert "0.800 (lru)" in result_tables.headline(records.tables("uncontrolled"))
+    assert result_tables.name_of(records.tables("alone")[0]) == "smnist (blurred)"
+
+
+def test_the_circuits_line_marks_only_the_rivals_that_can_be_told_from_it(tmp_path):
+    rivals = {"lru": [0.9] * 3, "fnet": [0.3] * 3, "s5": [0.59, 0.6, 0.61]}
+    line = result_tables.circuit(collect_tables(store(tmp_path, yb_circuit=[0.6] * 3, **rivals)))
+    assert "| smnist | 0.600 ± 0.000 |" in line and line.count("(") == 2
+    assert "lru 0.900 ± 0.000 (ahead)" in line and "fnet 0.300 ± 0.000 (behind)" in line
 
 
 def test_a_diagnostic_is_recorded_with_its_scores_at_longer_lengths(tmp_path):
