@@ -21,7 +21,7 @@ endif
 # environment, so that spaces and quotes in a path survive.
 flag = $(if $($2),--$1="$$$2")
 
-.PHONY: help install bench paper ablation speed tpu kills notebooks docs test test-on lint sanitize
+.PHONY: help install bench paper ablation recall speed tpu kills notebooks docs test test-on lint sanitize
 
 help: ## List the targets.
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 11
@@ -40,6 +40,10 @@ paper: $(runtime) ## Rerun the paper's controlled experiments. [ONLY= OUT=]
 
 ablation: $(runtime) ## Train yb_circuit without each of its stages. [SEEDS= DATA_DIR= WORKDIR=]
 	@$(python) -m benchmarks.ablation $(call flag,seeds,SEEDS) $(call flag,data_dir,DATA_DIR) \
+		$(call flag,workdir,WORKDIR)
+
+recall: $(runtime) ## Plot recall against the size of the state. [SEEDS= TUNE=1 WORKDIR=]
+	@$(python) -m benchmarks.recall $(call flag,seeds,SEEDS) $(call flag,tune,TUNE) \
 		$(call flag,workdir,WORKDIR)
 
 speed: $(runtime) ## Time the mixers against plain JAX and PyTorch. [MIXERS= ONLY= REPEATS= OUT=]

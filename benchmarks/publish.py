@@ -9,7 +9,7 @@ from typing import Any
 
 from absl import app, flags
 
-from benchmarks import ablation, pictures, records, result_tables
+from benchmarks import ablation, context, pictures, records, result_tables
 from benchmarks.speed import page
 from yb_jax.comparison.report.plots import plot_lengths, plot_tuning
 from yb_jax.errors import UsageError
@@ -77,6 +77,8 @@ def main(_: Sequence[str]) -> int:
     rows = [row for table in tables for row in table.rows]
     if curves := [curve for row in rows for curve in records.length_curves(row)]:
         plot_lengths(curves, docs / "lengths.png")
+    if positions := records.position_curves([*tables, *records.tables("standard")]):
+        context.plot(positions, docs / "positions.png")
     pictures.draw_scores(
         tables, [result_tables.name_of(table) for table in tables], docs / "scores.png"
     )

@@ -6,13 +6,15 @@ folder `circuit` has the same layout as a preset's, for `yb_circuit` and its nea
 
 import dataclasses
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from benchmarks import context
 from yb_jax.comparison.records import RULES, TUNING, write_rules, write_tuning
 from yb_jax.comparison.report.plots import LengthCurve
 from yb_jax.comparison.report.tables import Row, Table, collect_tables
-from yb_jax.data.source import PER_TOKEN
+from yb_jax.data.source import LANGUAGE, PER_TOKEN
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json, write_json
 from yb_jax.training import evaluate, load_run
@@ -27,7 +29,7 @@ TASKS = (
     *("mqar", "selective_copy", "parity", "text_lm"),
 )
 _PRESETS = ("quick", "standard")
-_LENGTHS, _LENGTHS_FORMAT = "lengths.json", 1
+_LENGTHS, _POSITIONS, _CURVE_FORMAT = "lengths.json", "positions.json", 1
 _STRETCHES, _STRETCHED_EXAMPLES = (4, 16), 256
 
 
@@ -77,12 +79,21 @@ def caveat(table: Table) -> str:
 def length_curves(row: Row) -> list[LengthCurve]:
     """A diagnostic's accuracy against length, for each seed. Other tasks have none."""
     task, length = row.runs[0]["config"]["task"], row.runs[0]["data"]["length"]
-    paths = sorted(row.folder.parent.glob(f"seed*/{_LENGTHS}"))
-    stored = [read_json(path, _LENGTHS_FORMAT)["accuracy"] for path in paths]
-    return [
-        LengthCurve(task, "accuracy", row.mixer, length, {int(n): v for n, v in values.items()})
-        for values in stored
-    ]
+    curves = _curves(row, _LENGTHS, "accuracy")
+    return [LengthCurve(task, "accuracy", row.mixer, length, values) for values in curves]
+
+
+def position_curves(tables: Sequence[Table]) -> dict[str, list[dict[int, float]]]:
+    """Each mixer's loss against position, by seed, in the table that has the longest windows."""
+    for table in sorted(tables, key=lambda table: -table.rows[0].runs[0]["data"]["length"]):
+        if found := {r.mixer: c for r in table.rows if (c := _curves(r, _POSITIONS, "bits"))}:
+            return found
+    return {}
+
+
+def _curves(row: Row, name: str, figure: str) -> list[dict[int, float]]:
+    stored = (read_json(p, _CURVE_FORMAT) for p in sorted(row.folder.parent.glob(f"seed*/{name}")))
+    return [{int(point): value for point, value in curve[figure].items()} for curve in stored]
 
 
 def _seeds(mixer: Path) -> list[str]:
@@ -104,5 +115,8 @@ def _record_run(source: Path, target: Path) -> None:
         )
         longer = {n * length: evaluate(run, length=n * length).accuracy for n in _STRETCHES}
         accuracy = {length: found["test_accuracy"], **longer}
-        write_json(target / _LENGTHS, {"format": _LENGTHS_FORMAT, "accuracy": accuracy})
+        write_json(target / _LENGTHS, {"format": _CURVE_FORMAT, "accuracy": accuracy})
+    if found.get("objective") == LANGUAGE and name == RESULT:
+        bits = context.bits_by_position(load_run(source))
+        write_json(target / _POSITIONS, {"format": _CURVE_FORMAT, "bits": bits})
     (target / name).write_bytes(result)

@@ -1,11 +1,13 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 
-from benchmarks import records, result_tables
+from benchmarks import context, records, result_tables
 from tests.helpers import ROOT
 from yb_jax.comparison.report.tables import collect_tables
+from yb_jax.data import load_dataset
 from yb_jax.errors import UsageError
 from yb_jax.training import evaluate, load_run, make_config, train
 
@@ -88,3 +90,25 @@ def test_a_diagnostic_is_recorded_with_its_scores_at_longer_lengths(tmp_path):
     (table,) = collect_tables(tmp_path / "results")
     (curve,) = records.length_curves(table.rows[0])
     assert list(curve.values) == [8, 32, 128] and curve.values[128] == longest
+
+
+def test_a_language_model_is_recorded_with_its_loss_by_position(tmp_path):
+    (tmp_path / "text.txt").write_text("".join(f"{n} sheep, " for n in range(600)))
+    sizes = {"length": 12, "steps": 10, "width": 8, "depth": 1, "validations": 1}
+    folder = tmp_path / "sweep/text_lm/none/seed0"
+    train(make_config("text_lm", "none", data=str(tmp_path / "text.txt"), **sizes), folder)
+    records.record(tmp_path / "sweep", tmp_path / "results")
+    curves = records.position_curves(collect_tables(tmp_path / "results"))
+    (bits,) = curves["none"]
+
+    run = load_run(folder)
+    test = load_dataset(run.config).test
+    chances = run.probabilities_of(test)
+    assert list(bits) == [1, 2, 4, 8, 12]
+    for end, places in {1: [0], 4: [2, 3], 12: range(8, 12)}.items():
+        scored = [(n, t) for n in range(len(test)) for t in places if test.labels[n, t] >= 0]
+        losses = [-np.log2(chances[n, t, test.labels[n, t]]) for n, t in scored]
+        assert bits[end] == pytest.approx(np.mean(losses), rel=1e-5)
+        assert bits[2] != pytest.approx(np.mean(losses), rel=1e-5)
+    context.plot(curves | {"gated_conv": [bits]}, tmp_path / "plot.png")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
