@@ -47,10 +47,10 @@ def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Pa
     if "packing" in parts:
         found["packing"] = packing.measure(repeats)
     write_json(out / "speed.json", found)
-    write_text(out / "speed.md", page.tables(found))
+    write_text(out / "speed.md", page.report(found))
     if found["scaling"]:
         page.plot(found["scaling"], out / "speed.png")
-    print(page.tables(found))
+    print(page.report(found))
 
 
 def _cases(mixers: Sequence[str], parts: Sequence[str]) -> list[Case]:

@@ -19,17 +19,23 @@ from yb_jax.comparison.report.style import (
 from yb_jax.escaping import markdown_table
 
 
-def tables(found: dict[str, Any]) -> str:
+def report(found: dict[str, Any]) -> str:
+    """The tables, under the machine that they come from."""
     machine = found["environment"]
     versions = ", ".join(
         f"{k} {v}" for k, v in machine["versions"].items() if k in ("jax", "flax", "torch")
     )
-    parts = [f"{machine['count']} x {machine['kind']}, {machine['cores']} cores; {versions}."]
+    text = f"{machine['count']} x {machine['kind']}, {machine['cores']} cores; {versions}."
     if "matmul_peak" in found:
-        parts[0] += (
+        text += (
             f" Matmul peak: {found['matmul_peak'] / 1e9:.0f} GFLOP/s. Times are in milliseconds, as"
             " median ± half the interquartile range. A ratio above 1 means that yb-jax is faster."
         )
+    return f"{text}\n\n{tables(found)}"
+
+
+def tables(found: dict[str, Any]) -> str:
+    parts = []
     for title, whole in (("Whole training step", True), ("One mixer, forward and backward", False)):
         if rows := [row for row in found["comparisons"] if bool(row["case"]["depth"]) == whole]:
             parts += [f"### {title}", _comparison(rows, found["matmul_peak"], whole)]
