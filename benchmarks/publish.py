@@ -20,10 +20,14 @@ from yb_jax.runtime import quiet_libraries
 from yb_jax.training.settings.recipes import CHOICES
 
 ROOT = Path(__file__).parent.parent
-PAGES = ("README.md", "docs/results.md", "docs/speed.md", "docs/mixers.md", "docs/theory.md")
+PAGES = (
+    *("README.md", "benchmarks/results/README.md"),
+    *(f"docs/{name}.md" for name in ("results", "speed", "mixers", "theory")),
+)
 _BLOCK = re.compile(r"(<!-- make docs: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _BLOCKS: dict[str, Callable[[], str]] = {
     "headline": lambda: result_tables.headline(records.tables("quick")),
+    "glance": lambda: result_tables.at_a_glance(records.tables("quick")),
     "quick": lambda: result_tables.in_full(records.tables("quick")),
     "circuit": lambda: result_tables.circuit(records.tables("circuit")),
     "standard": lambda: result_tables.single_runs(records.tables("standard")),

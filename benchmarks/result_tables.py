@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from benchmarks import records
 from yb_jax.comparison.report import documents
 from yb_jax.comparison.report.notes import notes_on
+from yb_jax.comparison.report.statistics import LOOKS
 from yb_jax.comparison.report.tables import CONTROLS, SHORT_REACH, Row, Table
 from yb_jax.escaping import markdown_table
 from yb_jax.training.settings.recipes import load_recipe
@@ -35,7 +36,7 @@ def headline(tables: Sequence[Table]) -> str:
         cells = [f"{_figure(table, row)} ({row.mixer})" for row in (ours, theirs)]
         lines.append(
             [
-                _title(table),
+                _title(table) + _mark(table),
                 *cells,
                 *(scores.get(name, "") for name in CONTROLS),
                 _outcome(table, ours, theirs),
@@ -44,6 +45,19 @@ def headline(tables: Sequence[Table]) -> str:
         )
     header = ["task", "our best", "best baseline", *CONTROLS, "verdict", "tests reach"]
     return markdown_table(header, lines)
+
+
+def at_a_glance(tables: Sequence[Table]) -> str:
+    """A line for each mixer and a column for each task. A row that is behind is in brackets."""
+    cells = {
+        (row.mixer, table.title): f"({text})" if verdict == "behind" else text
+        for table in tables
+        for row, verdict in zip(table.rows, table.verdicts, strict=True)
+        for text in [_figure(table, row).removesuffix(" solved").replace(" of ", "/")]
+    }
+    mixers = sorted({mixer for mixer, _ in cells}, key=lambda m: (m in CONTROLS, m[:2] != "yb", m))
+    lines = [[mixer, *(cells.get((mixer, t.title), "") for t in tables)] for mixer in mixers]
+    return markdown_table(["mixer", *(table.title + _mark(table) for table in tables)], lines)
 
 
 def circuit(tables: Sequence[Table]) -> str:
@@ -75,7 +89,7 @@ def in_full(tables: Sequence[Table]) -> str:
         body = [
             [*(line[n] for n in kept), t] for line, t in zip(lines, [*minutes, ""], strict=True)
         ]
-        parts += [f"### {_title(table)}", _budget(table.rows[0])]
+        parts += [f"### {_title(table)}", _budget(table.rows[0]), *_command(table)]
         parts.append(markdown_table([*(header[n] for n in kept), "minutes"], body))
         parts.append(" ".join(notes_on(table)))
     return "\n\n".join(parts)
@@ -145,6 +159,23 @@ def _title(table: Table) -> str:
     return name_of(table) + " (bits a byte, lower is better)" * (table.objective.sign < 0)
 
 
+def _mark(table: Table) -> str:
+    return " †" * _had_one_round(table.rows[0])
+
+
+def _had_one_round(row: Row) -> bool:
+    return row.tuning is not None and not any(trial.final for trial in row.tuning.trials)
+
+
+def _command(table: Table) -> list[str]:
+    """The one that makes the table anew, if today's tuning and race made it."""
+    if _had_one_round(table.rows[0]) or not (looks := table.rules.looks):
+        return []
+    mixers = ",".join(row.mixer for row in table.rows)
+    cap = f" FLAGS=--max_seeds={looks[-1]}" * (looks[-1] != LOOKS[-1])
+    return [f"    make bench TASK={table.title} TUNE=1 SEEDS=auto{cap} MIXERS={mixers}"]
+
+
 def _budget(row: Row) -> str:
     run, tuning = row.runs[0], row.tuning
     config, data = run["config"], run["data"]
@@ -155,11 +186,8 @@ def _budget(row: Row) -> str:
     if tuning is None:
         return text
     steps = tuning.steps or run["steps"]
-    finals = sum(trial.final for trial in tuning.trials)
-    rounds = (
-        f"two rounds, the first of {steps:,} steps" if finals else f"one round of {steps:,} steps"
-    )
-    return f"{text} Tuned in {rounds}."
+    rounds = "one round" if _had_one_round(row) else "two rounds, the first"
+    return f"{text} Tuned in {rounds} of {steps:,} steps."
 
 
 def _minutes(row: Row) -> float:

@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import context, records, result_tables
 from tests.helpers import ROOT
+from yb_jax.comparison.records import Rules, write_rules
 from yb_jax.comparison.report.tables import collect_tables
 from yb_jax.data import load_dataset
 from yb_jax.errors import UsageError
@@ -71,6 +72,25 @@ def test_a_sweep_of_any_task_and_mixers_can_be_published(tmp_path, monkeypatch):
     assert "smnist" not in result_tables.headline(records.tables("alone"))
     assert "0.800 (lru)" in result_tables.headline(records.tables("uncontrolled"))
     assert result_tables.name_of(records.tables("alone")[0]) == "smnist (blurred)"
+
+
+def test_only_the_rows_that_are_behind_are_in_brackets_at_a_glance(tmp_path):
+    scores = {"none": [0.1] * 3, "lru": [0.8, 0.8, 0.81], "yb": [0.79, 0.81, 0.83], "s5": [0.9]}
+    lines = result_tables.at_a_glance(collect_tables(store(tmp_path, **scores))).splitlines()
+    assert [line.replace("|", "").split() for line in lines[2:]] == [
+        ["yb", "0.810"],
+        ["lru", "0.803"],
+        ["s5", "0.900"],
+        ["none", "(0.100)"],
+    ]
+
+
+def test_a_raced_table_stands_beside_the_command_that_makes_it(tmp_path):
+    store(tmp_path, yb=[0.9] * 3, none=[0.1] * 3)
+    assert "make bench" not in result_tables.in_full(collect_tables(tmp_path))
+    write_rules(tmp_path / "smnist", Rules(looks=(3, 5)))
+    command = "make bench TASK=smnist TUNE=1 SEEDS=auto FLAGS=--max_seeds=5 MIXERS=yb,none\n"
+    assert command in result_tables.in_full(collect_tables(tmp_path))
 
 
 def test_the_circuits_line_marks_only_the_rivals_that_can_be_told_from_it(tmp_path):
