@@ -34,7 +34,7 @@ _BLOCKS: dict[str, Callable[[], str]] = {
     "ablation": lambda: ablation.table(json.loads(ablation.RECORD.read_text())),
     "paper": result_tables.quoted,
     "guarantees": lambda: _guarantees(),
-    "speed_mixers": lambda: page.tables(_speed("mixers")),
+    "speed_mixers": lambda: page.tables(page.against_the_faster_form(_speed("mixers"))),
     "speed_steps": lambda: page.tables(_speed("steps")),
     "speed_sweep": lambda: page.tables(_speed("sweep")),
     "speed_kernel": lambda: page.tables(_speed("kernel")),

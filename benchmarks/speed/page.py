@@ -69,6 +69,15 @@ def tables(found: dict[str, Any]) -> str:
     return "\n\n".join(parts) + "\n"
 
 
+def against_the_faster_form(found: dict[str, Any]) -> dict[str, Any]:
+    """Where plain JAX has several forms of a case, only the row of the fastest."""
+    forms: dict[Case, list[dict[str, Any]]] = {}
+    for row in found["comparisons"]:
+        forms.setdefault(Case(**row["case"])._replace(form=""), []).append(row)
+    kept = [min(rows, key=lambda r: median(r["seconds"]["plain JAX"])) for rows in forms.values()]
+    return found | {"comparisons": kept}
+
+
 def plot(scaling: dict[str, Any], path: Path) -> None:
     figure, ((time, memory),) = new_figure(1, 2)
     for mixer, points in scaling.items():

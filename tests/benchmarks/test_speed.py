@@ -5,7 +5,7 @@ import importlib
 import numpy as np
 import pytest
 
-from benchmarks.speed import cases, measure, ours, plain_jax
+from benchmarks.speed import cases, measure, ours, page, plain_jax
 
 
 @pytest.mark.parametrize("baseline", ["plain_jax", "eager_torch"])
@@ -28,3 +28,12 @@ def test_the_plain_recurrences_agree_with_the_library(mixer, form):
     params = ours.initial_params(case)
     a, b = ([np.asarray(out) for out in m.build(case, params)()] for m in (ours, plain_jax))
     assert measure.disagreement([a, b]) < 1e-3
+
+
+def test_the_manual_compares_with_the_faster_of_the_plain_forms():
+    def row(mixer, form, seconds):
+        case = cases.Case(mixer, 2, 8, 0, 20, form=form)
+        return {"case": case._asdict(), "seconds": {"plain JAX": [seconds]}}
+
+    rows = [row("lru", "scan", 2), row("lru", "associative_scan", 1), row("s5", "scan", 3)]
+    assert page.against_the_faster_form({"comparisons": rows})["comparisons"] == rows[1:]
