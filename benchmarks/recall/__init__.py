@@ -39,9 +39,9 @@ def measure(
     points = []
     for count, width in itertools.product(pairs, widths):
         size = max(64, 4 * count)  # The shortest sequence that holds the pairs and their queries.
-        sizes = {"num_items": count, "length": size, "num_symbols": size, "width": width}
+        sizes: dict[str, Any] = {"num_items": count, "length": size, "num_symbols": size}
         folder = workdir / f"pairs{count}-width{width}"
-        done = sweep(["mqar"], mixers, workdir=folder, **sizes | settings)
+        done = sweep(["mqar"], mixers, workdir=folder, width=width, **sizes | settings)
         if done.failures:
             raise RunError(f"Some runs failed, so nothing is drawn: {done.failures}")
         points += [
