@@ -28,7 +28,7 @@ TASKS = (
     *("induction", "pmnist", "lra_image", "lra_text"),
     *("mqar", "selective_copy", "parity", "text_lm"),
 )
-_PRESETS = ("quick", "standard")
+_FOLDERS = ("quick", "circuit", "standard")  # Of two rows for one mixer, the later folder's counts.
 _LENGTHS, _POSITIONS, _CURVE_FORMAT = "lengths.json", "positions.json", 1
 _STRETCHES, _STRETCHED_EXAMPLES = (4, 16), 256
 
@@ -60,7 +60,7 @@ def tables(folder: str) -> list[Table]:
 def choices() -> dict[str, Any]:
     """What tuning chose in each recorded row, unless the row's recipe has changed since."""
     found: dict[str, Any] = {}
-    for row in (row for preset in _PRESETS for table in tables(preset) for row in table.rows):
+    for row in (row for folder in _FOLDERS for table in tables(folder) for row in table.rows):
         task, preset, mixer = (row.settings[name] for name in ("task", "preset", "mixer"))
         if row.tuned and task in task_names():
             choice = row.tuned | {k: v for k in ["parameters"] if (v := row.settings[k])}

@@ -8,6 +8,7 @@ import pytest
 
 from benchmarks import publish, records
 from tests.helpers import ROOT
+from yb_jax.training import make_config
 from yb_jax.training.settings.recipes import CHOICES
 
 PAGES = [ROOT / "README.md", ROOT / "WORKSPACE.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,6 +33,16 @@ def test_the_tables_are_those_of_the_recorded_results(name):
 
 def test_the_choices_that_plain_commands_use_are_the_recorded_ones():
     assert json.loads(CHOICES.read_text()) == records.choices()
+
+
+@pytest.mark.parametrize("folder", ["quick", "circuit"])
+def test_a_plain_command_has_the_settings_of_each_row_tuned_in_two_rounds(folder):
+    rows = [row for table in records.tables(folder) for row in table.rows]
+    tuned = [row for row in rows if any(trial.final for trial in row.tuning.trials)]
+    assert tuned
+    for row in tuned:
+        config = make_config(row.settings["task"], row.mixer, split_apart=True)
+        assert config.settings() == row.settings | {"seed": 0}
 
 
 def test_links_lead_to_files():
