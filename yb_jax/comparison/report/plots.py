@@ -59,7 +59,10 @@ def plot_tuning(tables: Sequence[Table], path: Path) -> None:
             panel.plot(rate, best[rate], "*", color=style["color"], markersize=13)
         name = _axis_name(f"val_{table.objective.metric}")
         panel.set(title=literal(table.title), xlabel="learning rate", ylabel=name, xscale="log")
-        rates = sorted({rate for row in table.rows if row.tuning for rate in row.tuning.rates})
+        tunings = [row.tuning for row in table.rows if row.tuning]
+        tried = sorted(trial.settings[RATE] for tuning in tunings for trial in tuning.trials)
+        middle = [tuning.rates[len(tuning.rates) // 2] for tuning in tunings[:1]]
+        rates = sorted({*tried[:1], *middle, *tried[-1:]})  # More labels would collide.
         panel.set_xticks(rates, [f"{rate:g}" for rate in rates])
         panel.minorticks_off()
     add_legend(figure)
