@@ -47,6 +47,10 @@ class Tuning:
     chance: float = 0.0
 
     @property
+    def middle_rate(self) -> float:
+        return self.rates[len(self.rates) // 2]
+
+    @property
     def finished(self) -> bool:
         return self.complete and all(trial.done for trial in self.trials)
 
@@ -83,8 +87,7 @@ class Tuning:
 
     def _rank(self, trial: Trial) -> tuple[float, float]:
         if self.is_at_chance(trial):  # Its score is noise, so the nearer to the start the better.
-            middle = self.rates[len(self.rates) // 2]
-            return self.chance, -abs(math.log(trial.settings[RATE] / middle))
+            return self.chance, -abs(math.log(trial.settings[RATE] / self.middle_rate))
         return self.sign * (trial.score or 0), -(trial.loss or 0)
 
 

@@ -61,7 +61,7 @@ def plot_tuning(tables: Sequence[Table], path: Path) -> None:
         panel.set(title=literal(table.title), xlabel="learning rate", ylabel=name, xscale="log")
         tunings = [row.tuning for row in table.rows if row.tuning]
         tried = sorted(trial.settings[RATE] for tuning in tunings for trial in tuning.trials)
-        middle = [tuning.rates[len(tuning.rates) // 2] for tuning in tunings[:1]]
+        middle = [tuning.middle_rate for tuning in tunings[:1]]
         rates = sorted({*tried[:1], *middle, *tried[-1:]})  # More labels would collide.
         panel.set_xticks(rates, [f"{rate:g}" for rate in rates])
         panel.minorticks_off()
