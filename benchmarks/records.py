@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks import context
+from benchmarks import context, recall
 from yb_jax.comparison.records import RULES, TUNING, write_rules, write_tuning
 from yb_jax.comparison.report.plots import LengthCurve
 from yb_jax.comparison.report.tables import Row, Table, collect_tables
@@ -34,7 +34,13 @@ _STRETCHES, _STRETCHED_EXAMPLES = (4, 16), 256
 
 
 def record(sweep: Path, results: Path = RESULTS) -> None:
-    """Copies each row of a sweep's tables over the recorded row of the same task and mixer."""
+    """Copies each row of a sweep's tables over the recorded row of the same task and mixer.
+
+    Of the sweep of `make recall`, it keeps the points of the plot instead.
+    """
+    if (sweep / recall.POINTS).exists():
+        recall.write(recall.read(sweep), results)
+        return
     rows = [(row, table.rules) for table in collect_tables(sweep) for row in table.rows]
     if not rows:
         raise UsageError(f"{sweep} holds no finished run. Give the WORKDIR of `make bench`.")

@@ -1,6 +1,7 @@
 """Recall against memory: `mqar` with ever more pairs, for models with ever larger states."""
 
 import itertools
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,11 +12,14 @@ from yb_jax.comparison.report.style import add_legend, new_panels, save_figure, 
 from yb_jax.comparison.report.tables import collect_tables
 from yb_jax.errors import RunError
 from yb_jax.escaping import markdown_table
-from yb_jax.training import sweep
+from yb_jax.files import read_json, write_json, write_text
+from yb_jax.training import make_config, sweep
+from yb_jax.training.settings.recipes import RECIPE_FORMAT, dotted, load_recipe, recorded_choice
 
 MIXERS = ("yb_circuit", "mamba2", "gated_deltanet", "transformer")
 PAIRS = (8, 16, 32, 64)
 WIDTHS = (16, 32, 64)  # The width is the one setting that sizes every mixer's state.
+POINTS, _FORMAT = "recall.json", 1
 
 
 class Point(NamedTuple):
@@ -33,31 +37,64 @@ def measure(
     mixers: Sequence[str] = MIXERS,
     pairs: Sequence[int] = PAIRS,
     widths: Sequence[int] = WIDTHS,
+    tune: bool = False,
     **settings: Any,
 ) -> list[Point]:
-    """A sweep for each number of pairs and each width. `settings` go to `sweep`."""
-    points = []
-    for count, width in itertools.product(pairs, widths):
-        size = max(64, 4 * count)  # The shortest sequence that holds the pairs and their queries.
-        sizes: dict[str, Any] = {"num_items": count, "length": size, "num_symbols": size}
-        folder = workdir / f"pairs{count}-width{width}"
-        done = sweep(["mqar"], mixers, workdir=folder, width=width, **sizes | settings)
-        if done.failures:
-            raise RunError(f"Some runs failed, so nothing is drawn: {done.failures}")
-        points += [
-            Point(count, row.mixer, width, row.state_size or 0, list(row.scores.values))
-            for found in collect_tables(folder)
-            for row in found.rows
-        ]
-    return points
+    """One sweep, with a task for each number of pairs and each width. `settings` go to `sweep`.
+
+    Without `tune`, each mixer has the settings that tuning chose for it on `mqar`.
+    """
+    choices = {m: recorded_choice("mqar", make_config("mqar", m)) for m in mixers if not tune}
+    sizes = {f"pairs{n}-width{w}": (n, w) for n, w in itertools.product(pairs, widths)}
+    recipes = [workdir / f"{name}.toml" for name in sizes]
+    workdir.mkdir(parents=True, exist_ok=True)
+    for path in recipes:
+        write_text(path, recipe_for(*sizes[path.stem], choices))
+    done = sweep([*map(str, recipes)], mixers, workdir=workdir, tune=tune, **settings)
+    if done.failures:
+        raise RunError(f"Some runs failed, so nothing is drawn: {done.failures}")
+    rows = {
+        (found.title, row.mixer): row for found in collect_tables(workdir) for row in found.rows
+    }
+    return [
+        Point(count, mixer, width, row.state_size or 0, list(row.scores.values))
+        for name, (count, width) in sizes.items()
+        for mixer in mixers
+        for row in [rows[name, mixer]]
+    ]
+
+
+def recipe_for(pairs: int, width: int, choices: dict[str, dict[str, Any]]) -> str:
+    """`mqar`'s recipe in TOML, for these sizes. A step has as many tokens as it has there."""
+    mqar = load_recipe("mqar")
+    quick, shortest = mqar.presets["quick"], mqar.settings["length"]
+    length = max(shortest, 4 * pairs)  # That holds the pairs and their queries.
+    sizes = {"num_items": pairs, "length": length, "num_symbols": length, "width": width}
+    sizes["batch_size"] = quick["batch_size"] * shortest // length
+    recipe = {"format": RECIPE_FORMAT, "solved_at": mqar.solved_at, "settings": mqar.settings}
+    recipe["presets"] = {"quick": quick | sizes | {"mixers": choices}}
+    return "".join(f"{name} = {json.dumps(value)}\n" for name, value in dotted(recipe).items())
+
+
+def write(points: Sequence[Point], folder: Path) -> None:
+    write_json(folder / POINTS, {"format": _FORMAT, "points": [p._asdict() for p in points]})
+
+
+def read(folder: Path) -> list[Point]:
+    return [Point(**point) for point in read_json(folder / POINTS, _FORMAT)["points"]]
 
 
 def table(points: Sequence[Point]) -> str:
+    """A line for each model, with its mean test accuracy and its state for each number of pairs."""
+    cells = {
+        (p.mixer, p.width, p.pairs): f"{np.mean(p.accuracies):.3f} ({p.state:,})" for p in points
+    }
+    mixers, widths, counts = (list(dict.fromkeys(axis)) for axis in zip(*cells, strict=True))
     lines = [
-        [str(p.pairs), p.mixer, str(p.width), f"{p.state:,}", f"{np.mean(p.accuracies):.3f}"]
-        for p in points
+        [mixer, str(width), *(cells[mixer, width, count] for count in counts)]
+        for mixer, width in itertools.product(mixers, widths)
     ]
-    return markdown_table(["pairs", "mixer", "width", "state", "test accuracy"], lines)
+    return markdown_table(["mixer", "width", *(f"{n} pairs (state)" for n in counts)], lines)
 
 
 def plot(points: Sequence[Point], path: Path) -> None:

@@ -10,7 +10,6 @@ from benchmarks import recall
 from yb_jax.cli.flags import integers
 from yb_jax.cli.process import configure_process
 from yb_jax.errors import RunError, UsageError
-from yb_jax.files import write_json
 from yb_jax.runtime import quiet_libraries
 
 
@@ -24,7 +23,7 @@ def main(_: Sequence[str]) -> int:
     except (UsageError, RunError) as error:
         print(error, file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
-    write_json(workdir / "recall.json", {"format": 1, "points": [p._asdict() for p in points]})
+    recall.write(points, workdir)
     recall.plot(points, workdir / "recall.png")
     print(f"{recall.table(points)}\nThe plot is in {workdir / 'recall.png'}")
     return 0
