@@ -61,7 +61,7 @@ def at_a_glance(tables: Sequence[Table]) -> str:
 
 
 def circuit(tables: Sequence[Table]) -> str:
-    """A line for each task: `yb_circuit`, the rows tuned beside it, and its longest test."""
+    """A line for each task: `yb_circuit`, and the rows tuned beside it."""
     lines = []
     for table in tables:
         (ours,) = (row for row in table.rows if row.mixer == "yb_circuit")
@@ -71,12 +71,8 @@ def circuit(tables: Sequence[Table]) -> str:
                 (other, index) in table.wins
             )
             others += [f"{row.mixer} {row.score_text()}{mark}"] * (row is not ours)
-        longest = [curve.values[max(curve.values)] for curve in records.length_curves(ours)]
-        stretched = ", ".join(f"{accuracy:.2f}" for accuracy in longest)
-        lines.append([_title(table), ours.score_text(), "; ".join(others), stretched])
-    return markdown_table(
-        ["task", "yb_circuit", "tuned alike", "each seed at 16 times the length"], lines
-    )
+        lines.append([_title(table), ours.score_text(), "; ".join(others)])
+    return markdown_table(["task", "yb_circuit", "tuned alike"], lines)
 
 
 def in_full(tables: Sequence[Table]) -> str:
