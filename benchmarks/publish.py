@@ -83,9 +83,8 @@ def main(_: Sequence[str]) -> int:
         plot_lengths(curves, docs / "lengths.png")
     if positions := records.position_curves([*tables, *records.tables("standard")]):
         context.plot(positions, docs / "positions.png")
-    pictures.draw_scores(
-        tables, [result_tables.name_of(table) for table in tables], docs / "scores.png"
-    )
+    titles = [result_tables.name_of(table) + result_tables.mark(table) for table in tables]
+    pictures.draw_scores(tables, titles, docs / "scores.png")
     pictures.draw_spreading(docs / "spreading.png")
     pictures.draw_circuit(docs / "circuit.png")
     page.plot(_speed("lengths")["scaling"], docs / "speed.png")

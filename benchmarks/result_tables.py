@@ -36,7 +36,7 @@ def headline(tables: Sequence[Table]) -> str:
         cells = [f"{_figure(table, row)} ({row.mixer})" for row in (ours, theirs)]
         lines.append(
             [
-                _title(table) + _mark(table),
+                _title(table) + mark(table),
                 *cells,
                 *(scores.get(name, "") for name in CONTROLS),
                 _outcome(table, ours, theirs),
@@ -57,7 +57,7 @@ def at_a_glance(tables: Sequence[Table]) -> str:
     }
     mixers = sorted({mixer for mixer, _ in cells}, key=lambda m: (m in CONTROLS, m[:2] != "yb", m))
     lines = [[mixer, *(cells.get((mixer, t.title), "") for t in tables)] for mixer in mixers]
-    return markdown_table(["mixer", *(table.title + _mark(table) for table in tables)], lines)
+    return markdown_table(["mixer", *(table.title + mark(table) for table in tables)], lines)
 
 
 def circuit(tables: Sequence[Table]) -> str:
@@ -124,6 +124,11 @@ def name_of(table: Table) -> str:
     return f"{table.title} ({caveat})" if caveat else table.title
 
 
+def mark(table: Table) -> str:
+    """A dagger, if the table had a simpler tuning than today's."""
+    return " †" * _had_one_round(table.rows[0])
+
+
 def _best(table: Table, ours: bool) -> Row | None:
     rows = [r for r in table.rows if r.mixer not in CONTROLS and r.is_ours == ours]
     return max(rows, key=lambda row: table.objective.sign * row.estimate.mean, default=None)
@@ -153,10 +158,6 @@ def _outcome(table: Table, ours: Row, theirs: Row) -> str:
 
 def _title(table: Table) -> str:
     return name_of(table) + " (bits a byte, lower is better)" * (table.objective.sign < 0)
-
-
-def _mark(table: Table) -> str:
-    return " †" * _had_one_round(table.rows[0])
 
 
 def _had_one_round(row: Row) -> bool:
