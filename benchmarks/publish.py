@@ -9,7 +9,7 @@ from typing import Any
 
 from absl import app, flags
 
-from benchmarks import ablation, context, pictures, records, result_tables
+from benchmarks import ablation, context, pictures, recall, records, result_tables
 from benchmarks.speed import page
 from yb_jax.comparison.report.plots import plot_lengths, plot_tuning
 from yb_jax.errors import UsageError
@@ -31,6 +31,7 @@ _BLOCKS: dict[str, Callable[[], str]] = {
     "quick": lambda: result_tables.in_full(records.tables("quick")),
     "circuit": lambda: result_tables.circuit(records.tables("circuit")),
     "standard": lambda: result_tables.single_runs(records.tables("standard")),
+    "recall": lambda: recall.table(recall.read(records.RESULTS)),
     "ablation": lambda: ablation.table(json.loads(ablation.RECORD.read_text())),
     "paper": result_tables.quoted,
     "guarantees": lambda: _guarantees(),
@@ -83,6 +84,7 @@ def main(_: Sequence[str]) -> int:
         plot_lengths(curves, docs / "lengths.png")
     if positions := records.position_curves([*tables, *records.tables("standard")]):
         context.plot(positions, docs / "positions.png")
+    recall.plot(recall.read(records.RESULTS), docs / "recall.png")
     titles = [result_tables.name_of(table) + result_tables.mark(table) for table in tables]
     pictures.draw_scores(tables, titles, docs / "scores.png")
     pictures.draw_spreading(docs / "spreading.png")
