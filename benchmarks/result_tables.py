@@ -67,10 +67,10 @@ def circuit(tables: Sequence[Table]) -> str:
         (ours,) = (row for row in table.rows if row.mixer == "yb_circuit")
         index, others = table.rows.index(ours), []
         for other, row in enumerate(table.rows):
-            mark = " (behind)" * ((index, other) in table.wins) + " (ahead)" * (
+            rank = " (behind)" * ((index, other) in table.wins) + " (ahead)" * (
                 (other, index) in table.wins
             )
-            others += [f"{row.mixer} {row.score_text()}{mark}"] * (row is not ours)
+            others += [f"{row.mixer} {row.score_text()}{rank}"] * (row is not ours)
         lines.append([_title(table), ours.score_text(), "; ".join(others)])
     return markdown_table(["task", "yb_circuit", "tuned alike"], lines)
 
