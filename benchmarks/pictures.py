@@ -42,19 +42,24 @@ def draw_scores(tables: Sequence[Table], titles: Sequence[str], path: Path) -> N
     save_figure(figure, path)
 
 
+@jax.enable_x64(True)
 def draw_spreading(path: Path) -> None:
-    """Where three untrained flows take one token as the budget grows."""
+    """Where three untrained flows take one token as the budget grows.
+
+    Float64 and rounded parameters keep a processor's own rounding out of the pixels.
+    """
     impulse, budgets = jnp.zeros((256, 8)).at[128].set(1.0), jnp.linspace(0, 1, 60)
 
     def energy(mixer: Mixer) -> jax.Array:
-        variables = mixer.init(jax.random.key(0), impulse)
+        variables = jax.tree.map(lambda p: p.round(3), mixer.init(jax.random.key(0), impulse))
         flowed: Any = jax.vmap(lambda s: mixer.apply(variables, impulse, s=s))(budgets)
         return jnp.square(flowed).mean(-1)
 
     figure, (panels,) = new_figure(1, 3)
     figure.set_size_inches(10, 2.6)
     for panel, name in zip(panels, ("yb", "yb_multiscale", "yb_directed"), strict=True):
-        shades = np.log10(jax.jit(energy, static_argnums=0)(make_mixer(name)) + 1e-6)
+        mixer = make_mixer(name, param_dtype=jnp.float64)
+        shades = np.log10(jax.jit(energy, static_argnums=0)(mixer) + 1e-6)
         image = panel.imshow(
             shades, origin="lower", aspect="auto", extent=(0, 256, 0, 1), vmin=-6, vmax=0
         )
