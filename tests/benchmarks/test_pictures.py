@@ -1,4 +1,4 @@
-"""The manual's pictures do not depend on the machine that draws them."""
+"""The one picture that is computed, and not read from results, is the same on every processor."""
 
 import os
 import subprocess
