@@ -38,6 +38,7 @@ VARIANTS = [
     *((name, {"backend": "native"}) for name in ("gated_deltanet", "gated_conv", "rg_lru")),
     ("gated_conv", {"causal": True}),
     ("yb_frame", {"backend": "native"}),
+    ("transformer", {"backend": "native", "convolves": True, "num_heads": 2}),
     ("kda", {"backend": "native", "double_step": True}),
     ("deltaproduct", {"causal": True, "steps": 3, "forgets": False, "convolves": False}),
     ("s5", {"causal": True, "num_states": 12, "num_blocks": 2}),

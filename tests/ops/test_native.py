@@ -17,6 +17,7 @@ from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.platform import compiling_for
 from yb_jax.ops.pointwise import rms_normalize
 from yb_jax.ops.short_convolution import short_convolution
+from yb_jax.ops.softmax_attention import attend
 
 
 @pytest.fixture(autouse=True)
@@ -291,6 +292,42 @@ def test_the_norms_with_keys_from_zero_to_huge(size):
             np.testing.assert_allclose(found[:4], defined[:4], rtol=2e-2, atol=1e-3)
 
 
+def attention_loop(query, key, value, mask, causal):
+    outputs = np.zeros_like(query)
+    for b, t in np.ndindex(mask.shape):
+        seen = np.flatnonzero(mask[b, : t + 1 if causal else None])
+        if seen.size:
+            scores = np.einsum("hc,hjc->hj", query[b, :, t], key[b][:, seen])
+            weights = scipy.special.softmax(scores / np.sqrt(query.shape[-1]), axis=-1)
+            outputs[b, :, t] = np.einsum("hj,hjc->hc", weights, value[b][:, seen])
+    return outputs
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize(
+    ("length", "heads", "size", "spread"),
+    [(1, 1, 1, 1), (7, 3, 5, 1), (97, 2, 8, 30), (130, 1, 32, 1), (200, 1, 43, 3)],
+)
+def test_attention_across_tiles_with_hidden_keys_and_sharp_scores(
+    length, heads, size, spread, causal
+):
+    query, key, value = normal(3, 3, heads, length, size)
+    mask = normal(3, length, seed=1) > np.float32([[-9], [0], [9]])  # All, half and none.
+
+    def check(mask, oracle_mask):
+        agrees(
+            functools.partial(attend, mask=mask, causal=causal, backend="native"),
+            functools.partial(attention_loop, mask=oracle_mask, causal=causal),
+            *(spread * query, key, value),
+        )
+
+    check(mask, mask)
+    if length == 7:
+        check(None, mask | True)
+        with pytest.raises(AssertionError):
+            check(None, mask)
+
+
 SHAPES = {
     "memory": [(2, 5, 1, 3), (2, 5, 2, 4), (2, 5, 1, 3), *[(2, 5, 2, 1)] * 3, (2, 2, 3, 4), (2, 5)],
     "convolution": [(2, 5, 3), (4, 3), (3,), (2, 3, 3), (2, 5)],
@@ -299,6 +336,27 @@ SHAPES = {
     "angles": [(5, 3), (5, 1)],
 }
 OUTPUTS = {"memory": (1, 6), "convolution": (0,), "frame": (1, 2), "norm": (0,), "angles": (0, 1)}
+
+
+def refuses_each_wrong_shape(call, shapes):
+    call(shapes)
+    for index, shape in enumerate(shapes):
+        wrong = (*shape[:-1], shape[-1] + 1) if shape and index % 2 else (*shape, 1)
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="shapes disagree"):
+            call([*shapes[:index], wrong, *shapes[index + 1 :]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("way", "gradients", "results"), [("forward", 0, 2), ("backward", 4, 3)])
+def test_any_one_wrong_shape_is_an_error_of_attention(way, gradients, results):
+    def call(shapes):
+        arrays = [np.ones(s, bool if n in (3, 4) else np.float32) for n, s in enumerate(shapes)]
+        foreign = jax.ffi.ffi_call(f"yb_jax_attention_{way}", arrays[-results:])
+        return jax.block_until_ready(foreign(*arrays[:-results]))
+
+    heads = (2, 2, 5, 3)
+    shapes = [heads, heads, heads, (2, 5), (), heads, heads[:-1]]
+    refuses_each_wrong_shape(call, shapes + gradients * [heads])
 
 
 @pytest.mark.slow
@@ -318,11 +376,7 @@ def test_any_one_wrong_shape_is_an_error(kernel, way):
         foreign = jax.ffi.ffi_call(f"yb_jax_{kernel}_{way}", arrays[len(given) :])
         return jax.block_until_ready(foreign(*arrays[: len(given)], **attributes | changes))
 
-    call(shapes := given + results)
-    for index, shape in enumerate(shapes):
-        wrong = (*shape[:-1], shape[-1] + 1) if shape and index % 2 else (*shape, 1)
-        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="shapes disagree"):
-            call([*shapes[:index], wrong, *shapes[index + 1 :]])
+    refuses_each_wrong_shape(call, shapes := given + results)
     if "backward" in attributes:
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="shapes disagree"):
             call(shapes, backward=np.int64(9))

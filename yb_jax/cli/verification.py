@@ -215,7 +215,7 @@ def _mixers(random: np.random.RandomState) -> dict[str, float]:
 def _native_mixers(random: np.random.RandomState) -> dict[str, float]:
     """The kernels against the JAX that defines them: each mixer's output and gradients."""
     x, found = random.normal(size=(2, _LENGTH, _CHANNELS)).astype(np.float32), {}
-    for name in ("gated_deltanet", "mamba2", "kda", "yb_circuit", "yb_frame"):
+    for name in ("gated_deltanet", "mamba2", "kda", "transformer", "yb_circuit", "yb_frame"):
 
         def passes(backend: str, name: str = name) -> jax.Array:
             mixer = make_mixer(name, backend=backend)

@@ -1,34 +1,19 @@
 """What the mixers that gate their recurrence by content share."""
 
-import dataclasses
 from typing import ClassVar
 
 import flax.linen as nn
 
-from yb_jax.errors import require_choice
+from yb_jax.layers.kernel import KernelMixer
 from yb_jax.layers.parts import Course
-from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.cpu import without_lone_batch
 
-BACKENDS = ("auto", "jax", "native")
 
+class SelectiveMixer(KernelMixer):
+    """Unless it is `causal`, such a mixer runs the later half of its heads backwards."""
 
-class SelectiveMixer(StreamingMixer):
-    """Unless it is `causal`, such a mixer runs the later half of its heads backwards.
-
-    Attributes:
-        backend: `native` takes the C++ kernels on a CPU, which have first derivatives in reverse
-            mode alone. `jax` never does. `auto` is `native` in the trainer, and `jax` elsewhere.
-    """
-
-    backend: str = dataclasses.field(default="auto", kw_only=True)
     can_pack: ClassVar[bool] = True
-
-    @property
-    def kernel(self) -> str:
-        require_choice("backend", self.backend, BACKENDS)
-        return "native" if self.backend == "native" else "jax"
 
     @property
     def skips_masked(self) -> bool:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_whole
+from yb_jax.layers.kernel import KernelMixer
 from yb_jax.layers.parts import Convolution, Course
-from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, by_example, real_count
 from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.documents import first_places, last_places
@@ -24,7 +24,7 @@ class _Cache(NamedTuple):
     recent: Any = None  # The last inputs of the convolution, if there is one.
 
 
-class TransformerMixer(StreamingMixer):
+class TransformerMixer(KernelMixer):
     """Multi-head softmax self-attention (Vaswani et al., 2017).
 
     Each head gives `softmax(q k^T / sqrt(head size)) v`, where `q`, `k` and `v` are projections of
@@ -114,7 +114,7 @@ class TransformerMixer(StreamingMixer):
         seen_tokens, recent = x, None
         if self.convolves:
             earlier = jnp.zeros((*batch, TAPS - 1, channels)) if cache is None else cache.recent
-            course = Course(mask, starts, self.causal, "jax", x.dtype)
+            course = Course(mask, starts, self.causal, self.kernel, x.dtype)
             nearby, recent = Convolution(silu=False)(self, x, earlier, course, heads=2)
             seen_tokens = x + nearby.astype(x.dtype)
         query, key, value = (
@@ -139,7 +139,9 @@ class TransformerMixer(StreamingMixer):
             cache = seen if starts is None else _written(cache, key, value, began[..., -1], count)
             cache = cache._replace(recent=recent)
             key, value, mask = seen.key.astype(x.dtype), seen.value.astype(x.dtype), None
-        mixed = attend(query, key, value, mask, self.causal, start, documents, self.right_padded)
+        mixed = attend(
+            query, key, value, mask, self.causal, start, documents, self.right_padded, self.kernel
+        )
         return project("out", mixed.swapaxes(-2, -3).reshape(x.shape)), cache
 
 

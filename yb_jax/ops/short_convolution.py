@@ -1,6 +1,7 @@
 """A convolution of each channel over a few neighbouring tokens, which can continue a stream."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +36,8 @@ def short_convolution(
     """
     x, bias = widen(x), jnp.zeros_like(taps[0]) if bias is None else bias
     if native.is_chosen(backend, x, taps, bias, recent):
-        batch, how = math.prod(x.shape[:-2]), {"backward": np.int64(backward), "silu": silu}
+        batch = math.prod(x.shape[:-2])
+        how: dict[str, Any] = {"backward": np.int64(backward), "silu": silu}
         rows, before = (a.reshape(batch, *a.shape[-2:]) for a in (x, recent))
         (y,) = native.call(
             "convolution", (rows, taps, bias, before), (0,), native.flags(starts), **how

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
+from yb_jax.ops import native
 from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Mask, accumulated_angle, align, by_example, widen
 from yb_jax.ops.platform import target
@@ -93,16 +94,15 @@ def attend(
     start: int | jax.Array = 0,
     documents: Window | None = None,
     right_padded: bool = False,
+    backend: str = "jax",
 ) -> jax.Array:
     """`attention` within `documents`. A mask that is `right_padded` is false only at the end."""
     aligned = isinstance(start, int) and start == 0 and query.shape == key.shape == value.shape
-    if (
-        aligned
-        and documents is None
-        and (mask is None or right_padded)
-        and _has_fused_kernel(query)
-    ):
-        return _fused(query, key, value, mask, causal)
+    if aligned and documents is None:
+        if native.is_chosen(backend, query, key, value):
+            return _native(query, key, value, mask, causal)
+        if (mask is None or right_padded) and _has_fused_kernel(query):
+            return _fused(query, key, value, mask, causal)
     window = documents or Window()
     window = window._replace(last=_positions(start, query)) if causal else window
     if documents is None:
@@ -138,6 +138,18 @@ def _in_bands(
         visible = key[..., seen, :], value[..., seen, :], None if mask is None else mask[..., seen]
         bands.append(_blockwise(precision, rows * query.shape[-1] ** -0.5, *visible, within)[0])
     return jnp.concatenate(bands, axis=-2).astype(query.dtype)
+
+
+def _native(
+    query: jax.Array, key: jax.Array, value: jax.Array, mask: Mask | None, causal: bool
+) -> jax.Array:
+    """The CPU kernel. A query that sees no key gets zeros."""
+    *batch, heads, length, size = query.shape
+    q, k, v = (x.reshape(-1, heads, length, size) for x in (query * size**-0.5, key, value))
+    shown = None if mask is None else jnp.broadcast_to(mask, (*batch, length))
+    fixed = native.flags(shown), jnp.array(causal)
+    (out,) = native.call("attention", (q, k, v), (0,), *fixed, remembers=True)
+    return out.reshape(query.shape)
 
 
 def _fused(

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,7 @@ def call(
     floats: Sequence[jax.Array | None],
     outputs_like: Sequence[int],
     *fixed: jax.Array,
+    remembers: bool = False,
     **attributes: Any,
 ) -> Sequence[jax.Array]:
     """A kernel with its gradient. It has no forward derivative and no second one.
@@ -55,19 +56,23 @@ def call(
         floats: the arguments that have gradients. None leaves one out.
         outputs_like: for each output, the index of the argument whose shape it has.
         fixed: the arguments that have none.
+        remembers: the forward kernel also gives a number for each row of its first output, and the
+            backward one takes all of its results after `fixed`.
     """
     arrays = [jnp.zeros(0, jnp.float32) if array is None else array for array in floats]
     given = _varying_alike([*arrays, *fixed])
     split = list(_reverse_only(*given[: len(arrays)])), given[len(arrays) :]
     try:
-        return _differentiable(kernel, tuple(outputs_like), tuple(attributes.items()), *split)
+        return _differentiable(
+            _Kernel(kernel, tuple(outputs_like), tuple(attributes.items()), remembers), *split
+        )
     except TypeError:  # Under vmap, JAX refuses forward mode before `_tangents` can.
         return _refuse()
 
 
-def flags(starts: jax.Array | None) -> jax.Array:
-    """Where documents start, as `(batch, length)`; or the empty array that says nowhere."""
-    return jnp.zeros(0, bool) if starts is None else starts.reshape(-1, starts.shape[-1])
+def flags(marks: jax.Array | None) -> jax.Array:
+    """A mark on each token, as `(batch, length)`; or the empty array that stands for None."""
+    return jnp.zeros(0, bool) if marks is None else marks.reshape(-1, marks.shape[-1])
 
 
 def _varying_alike(arrays: list[jax.Array]) -> list[jax.Array]:
@@ -105,25 +110,35 @@ def _reverse_only(*arrays: jax.Array) -> tuple[jax.Array, ...]:
 _reverse_only.defjvp(lambda arrays, tangents: (arrays, tuple(_tangents.bind(*tangents))))
 
 
-def _foreign(name: str, like: Sequence[jax.Array], attributes: Any, *arrays: jax.Array) -> Any:
-    function = jax.ffi.ffi_call(f"yb_jax_{name}", list(like), vmap_method="sequential")
-    called = jax.custom_jvp(lambda *given: tuple(function(*given, **dict(attributes))))
+class _Kernel(NamedTuple):
+    name: str
+    outputs_like: tuple[int, ...]
+    attributes: tuple[tuple[str, Any], ...]
+    remembers: bool
+
+
+def _foreign(kernel: _Kernel, way: str, like: Sequence[jax.Array], *arrays: jax.Array) -> Any:
+    function = jax.ffi.ffi_call(f"yb_jax_{kernel.name}_{way}", list(like), vmap_method="sequential")
+    called = jax.custom_jvp(lambda *given: tuple(function(*given, **dict(kernel.attributes))))
     called.defjvp(_refuse)
     return called(*arrays)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))
-def _differentiable(kernel: str, like: Any, attributes: Any, floats: Any, fixed: Any) -> Any:
-    return _foreign(f"{kernel}_forward", [floats[n] for n in like], attributes, *floats, *fixed)
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _differentiable(kernel: _Kernel, floats: Any, fixed: Any) -> Any:
+    return _forward(kernel, floats, fixed)[0]
 
 
-def _forward(kernel: str, like: Any, attributes: Any, floats: Any, fixed: Any) -> Any:
-    return _differentiable(kernel, like, attributes, floats, fixed), (floats, fixed)
+def _forward(kernel: _Kernel, floats: Any, fixed: Any) -> Any:
+    like = [floats[n] for n in kernel.outputs_like]
+    notes = [like[0][..., 0]] if kernel.remembers else []
+    results = _foreign(kernel, "forward", like + notes, *floats, *fixed)
+    return results[: len(like)], (floats, fixed, results if notes else ())
 
 
-def _backward(kernel: str, like: Any, attributes: Any, inputs: Any, given: Any) -> Any:
-    floats, fixed = inputs
-    return [*_foreign(f"{kernel}_backward", floats, attributes, *floats, *fixed, *given)], None
+def _backward(kernel: _Kernel, kept: Any, given: Any) -> Any:
+    floats, fixed, results = kept
+    return [*_foreign(kernel, "backward", floats, *floats, *fixed, *results, *given)], None
 
 
 _differentiable.defvjp(_forward, _backward)

@@ -20,7 +20,7 @@ from yb_jax import files
 from yb_jax.console import remark
 from yb_jax.errors import UsageError
 
-KERNELS = ("memory", "convolution", "norm", "angles", "frame")
+KERNELS = ("memory", "convolution", "norm", "angles", "frame", "attention")
 _ROOT = Path(__file__).parents[1]
 _SOURCES = (
     "native/vectors.h",
@@ -28,6 +28,7 @@ _SOURCES = (
     "native/convolution.cc",
     "native/norms.cc",
     "native/frames.cc",
+    "native/attention.cc",
 )
 _FLAGS = ("-std=c++17", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
 _BUILD_SECONDS = 300

@@ -11,8 +11,8 @@ from typing import Any
 import flax.linen as nn
 
 from yb_jax.errors import UsageError, require_choice
+from yb_jax.layers.kernel import KernelMixer
 from yb_jax.layers.registry import MIXERS, checked_options, option_defaults
-from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.training.settings import own_code
 
 
@@ -178,11 +178,11 @@ def short_name(text: str) -> str:
 
 
 def _has_backend(part: Part, backend: Any) -> bool:
-    """`fft` and `matmul` are for transforms, and `jax` and `native` for the selective mixers."""
+    """`fft` and `matmul` are for transforms, and `jax` and `native` for mixers with a kernel."""
     if not part.module.__module__.startswith("yb_jax."):
         return True
     return backend not in (
-        ("fft", "matmul") if issubclass(part.module, SelectiveMixer) else ("jax", "native")
+        ("fft", "matmul") if issubclass(part.module, KernelMixer) else ("jax", "native")
     )
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, StreamingMixer, param_groups
-from yb_jax.layers.selective import SelectiveMixer
+from yb_jax.layers.kernel import KernelMixer
 from yb_jax.models.block import unbound
 from yb_jax.ops.native import is_available
 from yb_jax.ops.platform import target
@@ -66,7 +66,7 @@ def engine_mixers(parts: Any, config: Config) -> Any:
         if not isinstance(part, Part) or not issubclass(part.module, StreamingMixer):
             return part
         options = {"right_padded": config.permutation == "none", **dict(part.options)}
-        has_kernel = part.source in MIXERS and issubclass(part.module, SelectiveMixer)
+        has_kernel = part.source in MIXERS and issubclass(part.module, KernelMixer)
         if has_kernel and options.get("backend", "auto") == "auto" and on_cpu and is_available():
             options["backend"] = "native"
         return dataclasses.replace(part, options=tuple(options.items()))
