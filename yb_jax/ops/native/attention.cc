@@ -10,6 +10,7 @@ using Vec = Vector<kLanes>;
 constexpr int kVectors = 6;
 constexpr Index kQueries = kVectors * kLanes, kKeys = 64;  // A tile of scores.
 constexpr Index kRows = 8;  // Every matrix is padded to a multiple of so many rows.
+constexpr int kHeight = kLanes == 16 ? 8 : 4;  // AVX-512 has twice the registers.
 
 constexpr Index Padded(Index count, Index unit) { return (count + unit - 1) / unit * unit; }
 
@@ -51,7 +52,7 @@ YB_INLINE void Strip(Rows to, Rows a, Rows b, Index rows, Index inner, int first
   const Index down = Transposed ? 1 : a.width, along = Transposed ? a.width : 1;
   for (Index row = 0; row < rows; row += Height) {
     Vec sums[Height][Vectors];
-#pragma GCC unroll 12
+#pragma GCC unroll 24
     for (int n = 0; n < Height * Vectors; ++n) {
       sums[n / Vectors][n % Vectors] =
           Adds ? to.Get(row + n / Vectors, first + n % Vectors) : Vec{};
@@ -62,7 +63,7 @@ YB_INLINE void Strip(Rows to, Rows a, Rows b, Index rows, Index inner, int first
         for (int v = 0; v < Vectors; ++v) sums[r][v] += left[r * down] * b.Get(t, first + v);
       }
     }
-#pragma GCC unroll 12
+#pragma GCC unroll 24
     for (int n = 0; n < Height * Vectors; ++n) {
       to.Set(row + n / Vectors, first + n % Vectors, sums[n / Vectors][n % Vectors]);
     }
@@ -74,8 +75,8 @@ template <bool Transposed, bool Adds>
 void Multiply(Rows to, Rows a, Rows b, Index rows, Index inner) {
   const int vectors = to.width / kLanes, step = vectors % 3 == 0 ? 3 : 2 - vectors % 2;
   for (int first = 0; first < vectors; first += step) {
-    if (step == 3) Strip<4, 3, Transposed, Adds>(to, a, b, rows, inner, first);
-    if (step == 2) Strip<4, 2, Transposed, Adds>(to, a, b, rows, inner, first);
+    if (step == 3) Strip<kHeight, 3, Transposed, Adds>(to, a, b, rows, inner, first);
+    if (step == 2) Strip<kHeight, 2, Transposed, Adds>(to, a, b, rows, inner, first);
     if (step == 1) Strip<kRows, 1, Transposed, Adds>(to, a, b, rows, inner, first);
   }
 }
