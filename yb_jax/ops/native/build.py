@@ -31,7 +31,7 @@ _SOURCES = (
     "native/attention.cc",
 )
 _FLAGS = ("-std=c++17", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
-_BUILD_SECONDS = 300
+_BUILD_SECONDS = 900  # With the sanitisers, a slow core takes minutes.
 _guard = threading.Lock()
 
 
