@@ -159,12 +159,16 @@ def _title(table: Table) -> str:
 
 
 def _command(table: Table) -> list[str]:
-    """The one that makes the table anew, if all of its rows were tuned and raced alike."""
-    if table.spared or not (looks := table.rules.looks):
+    """The one that makes the table anew, if all of its rows were tuned alike."""
+    if table.spared:
         return []
+    if looks := table.rules.looks:
+        seeds = "auto" + f" FLAGS=--max_seeds={looks[-1]}" * (looks[-1] != LOOKS[-1])
+    else:
+        seeds = ",".join(map(str, range(max(len(row.runs) for row in table.rows))))
+    tune = " TUNE=1" * any(row.tuning for row in table.rows)
     mixers = ",".join(row.mixer for row in table.rows)
-    cap = f" FLAGS=--max_seeds={looks[-1]}" * (looks[-1] != LOOKS[-1])
-    return [f"    make bench TASK={table.title} TUNE=1 SEEDS=auto{cap} MIXERS={mixers}"]
+    return [f"    make bench TASK={table.title}{tune} SEEDS={seeds} MIXERS={mixers}"]
 
 
 def _budget(row: Row) -> str:
