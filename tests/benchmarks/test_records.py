@@ -85,12 +85,14 @@ def test_only_the_rows_that_are_behind_are_in_brackets_at_a_glance(tmp_path):
     ]
 
 
-def test_a_raced_table_stands_beside_the_command_that_makes_it(tmp_path):
+def test_a_table_stands_beside_the_command_that_makes_it(tmp_path):
     store(tmp_path, yb=[0.9] * 3, none=[0.1] * 3)
-    assert "make bench" not in result_tables.in_full(collect_tables(tmp_path))
-    write_rules(tmp_path / "smnist", Rules(looks=(3, 5)))
-    command = "make bench TASK=smnist TUNE=1 SEEDS=auto FLAGS=--max_seeds=5 MIXERS=yb,none\n"
+    command = "make bench TASK=smnist SEEDS=0,1,2 MIXERS=yb,none\n"
     assert command in result_tables.in_full(collect_tables(tmp_path))
+    write_rules(tmp_path / "smnist", Rules(looks=(3, 5)))
+    command = "make bench TASK=smnist SEEDS=auto FLAGS=--max_seeds=5 MIXERS=yb,none\n"
+    assert command in result_tables.in_full(collect_tables(tmp_path))
+    assert "TASK=mqar TUNE=1 SEEDS=auto" in result_tables.in_full(records.tables("quick"))
 
 
 @pytest.mark.slow
