@@ -92,7 +92,9 @@ def test_a_table_stands_beside_the_command_that_makes_it(tmp_path):
     write_rules(tmp_path / "smnist", Rules(looks=(3, 5)))
     command = "make bench TASK=smnist SEEDS=auto FLAGS=--max_seeds=5 MIXERS=yb,none\n"
     assert command in result_tables.in_full(collect_tables(tmp_path))
-    assert "TASK=mqar TUNE=1 SEEDS=auto" in result_tables.in_full(records.tables("quick"))
+    recorded = result_tables.in_full(records.tables("quick"))
+    assert "make bench TASK=mqar TUNE=1 SEEDS=auto FLAGS=--max_seeds=5 MIXERS=yb_" in recorded
+    assert "make bench TASK=lra_image TUNE=1 SEEDS=0,1,2 MIXERS=yb," in recorded
 
 
 @pytest.mark.slow
