@@ -58,7 +58,8 @@ def at_a_glance(tables: Sequence[Table]) -> str:
         for index, (row, verdict) in enumerate(zip(table.rows, table.verdicts, strict=True))
         for text in [_figure(table, row).removesuffix(" solved").replace(" of ", "/")]
     }
-    return _by_mixer(cells, tables)
+    legend = "\n\nA starred row had less tuning, so no verdict goes against it."
+    return _by_mixer(cells, tables) + legend * any(table.spared for table in tables)
 
 
 def following(tables: Sequence[Table]) -> str:

@@ -11,6 +11,7 @@ from yb_jax.comparison.report.tables import collect_tables
 from yb_jax.data import load_dataset
 from yb_jax.errors import UsageError
 from yb_jax.training import evaluate, load_run, make_config, train
+from yb_jax.training.settings.config import TUNED
 
 RESULT = json.loads(next((ROOT / "tests/fixtures/format_2").rglob("result.json")).read_text())
 
@@ -83,6 +84,14 @@ def test_only_the_rows_that_are_behind_are_in_brackets_at_a_glance(tmp_path):
         ["s5", "0.900"],
         ["none", "(0.100)"],
     ]
+
+
+def test_an_untuned_row_among_tuned_ones_is_starred_and_gets_no_verdict(tmp_path):
+    (table,) = collect_tables(store(tmp_path, yb=[0.9, 0.9, 0.91], lru=[0.5, 0.5, 0.51]))
+    table.rows[0].runs[0]["tuning"] = TUNED
+    glance = result_tables.at_a_glance([table])
+    assert "0.503\\*" in glance and "A starred row had less tuning" in glance
+    assert "not tuned alike" in result_tables.headline([table])
 
 
 def test_a_table_stands_beside_the_command_that_makes_it(tmp_path):
