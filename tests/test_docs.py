@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import publish, records
 from tests.helpers import ROOT
+from yb_jax.comparison.plan.planning import DEFAULT_MIXERS
 from yb_jax.data.registry import layout_of
 from yb_jax.training import make_config
 from yb_jax.training.settings.model import build_model, count_parameters
@@ -33,12 +34,19 @@ def test_the_tables_are_those_of_the_recorded_results(name):
     assert publish.redrawn(edited) != edited
 
 
+def test_the_rows_of_a_recorded_table_had_equally_many_trials():
+    tables = {table.title: table for table in records.tuned_tables()}
+    for title, table in tables.items():
+        assert not table.spared and len({len(row.tuning.trials) for row in table.rows}) == 1, title
+    for title in ("induction", "pmnist", "lra_image", "lra_text"):
+        assert set(DEFAULT_MIXERS) <= {row.mixer for row in tables[title].rows}, title
+
+
 @pytest.mark.slow
-def test_a_plain_command_has_the_settings_of_each_row_tuned_in_two_rounds():
+def test_a_plain_command_has_the_settings_of_each_tuned_row():
     rows = [row for table in records.tuned_tables() for row in table.rows]
-    tuned = [row for row in rows if any(trial.final for trial in row.tuning.trials)]
-    assert tuned
-    for row in tuned:
+    assert rows
+    for row in rows:
         config = make_config(row.settings["task"], row.mixer)
         differing = {k for k, v in row.settings.items() if config.settings()[k] != v}
         assert config.tuning == "tuned" and differing <= {"parameters", "mlp_extra", "longest"}
