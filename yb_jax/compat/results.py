@@ -27,4 +27,4 @@ def completed(result: Result, folder: Path) -> Result:
             dataset = load_dataset(config) if is_at_hand(config) else None
             if dataset and dataset.fingerprint == result["data"]["fingerprint"]:
                 found["test_constant_guess"] = objective_of_result(result).constant_guess(dataset)
-    return found | result | {"config": Config().identity() | result["config"]}
+    return found | result

@@ -6,9 +6,10 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from yb_jax import migrations
 from yb_jax.comparison.plan.cells import Cell
 from yb_jax.comparison.plan.tuning import Search, Trial, Tuning
-from yb_jax.compat import formats, grids
+from yb_jax.compat import grids
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json, write_json
 from yb_jax.training.settings.config import Config
@@ -46,7 +47,7 @@ def has_begun(cell_folder: Path) -> bool:
 
 def read_cell(folder: Path) -> StoredCell | None:
     def parse(found: dict[str, Any]) -> StoredCell:
-        found = formats.cell(found)
+        found = migrations.cell(found)
         search = found["search"] and grids.search_from(found["search"])
         config, given = Config(**found["config"]), tuple(found["given"])
         return StoredCell(config, given, search, found["fingerprint"])

@@ -1,7 +1,7 @@
 """A mixer's results on a task, from a sweep's folders or from a file of JSON Lines.
 
 In such a file, a line with a mixer's `rules` and `trials` stands before the lines of its runs. A
-run's line is its `result.json`, less the settings that are at `Config`'s defaults.
+run's line is its `result.json`, less the settings that are at `migrations.DEFAULTS`.
 """
 
 import dataclasses
@@ -10,12 +10,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from yb_jax import migrations
 from yb_jax.comparison.plan import stored
 from yb_jax.comparison.plan.tuning import Tuning
 from yb_jax.compat.results import completed
 from yb_jax.errors import UsageError
 from yb_jax.files import files_named, write_text
-from yb_jax.training.settings.config import CODE, Config, flat_settings
+from yb_jax.training.settings.config import CODE, flat_settings
 from yb_jax.training.settings.mixers import short_name
 from yb_jax.training.store.results import Result, read_result
 from yb_jax.training.store.workdir import DIVERGED, RESULT
@@ -92,11 +93,10 @@ def recorded_in(*folders: Path) -> list[Entry]:
 
 def read_lines(path: Path) -> list[Entry]:
     entries: list[Entry] = []
-    defaults = Config().identity()
     try:
         for line in map(json.loads, path.read_bytes().splitlines()):
             if "config" in line:
-                entries[-1].runs.append(line | {"config": defaults | line["config"]})
+                entries[-1].runs.append(migrations.with_defaults(line))
             elif line["format"] > _FORMAT:
                 raise UsageError(f"{path} has format {line['format']}. Upgrade yb-jax to read it.")
             else:
@@ -110,7 +110,7 @@ def read_lines(path: Path) -> list[Entry]:
 
 
 def write_lines(path: Path, entries: Iterable[Entry]) -> None:
-    defaults, lines = Config().identity(), list[dict[str, Any]]()
+    defaults, lines = migrations.DEFAULTS, list[dict[str, Any]]()
     for entry in entries:
         rules = entry.rules and entry.rules._asdict()
         trials = entry.tuning and dataclasses.asdict(entry.tuning)

@@ -9,7 +9,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from yb_jax.compat import formats
+from yb_jax import migrations
 from yb_jax.data.own.decoding import read_text
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers import MIXERS
@@ -118,7 +118,7 @@ def _read(path: Path, encoding: str) -> Recipe:
         for name in ("data", "data_dir"):  # These count from the recipe, wherever it is run from.
             if isinstance(layer.get(name), str) and not layer[name].startswith("tfds:"):
                 layer[name] = os.path.abspath(path.parent / Path(layer[name]).expanduser())
-    presets = formats.recipe_presets(version, settings, presets)
+    presets = migrations.recipe_presets(version, settings, presets)
     description = str(document.get("description", ""))
     match, solved_at = document.get("match", "none"), document.get("solved_at", 0.0)
     require_choice(f"match in {path.name}", match, ("parameters", "none"))

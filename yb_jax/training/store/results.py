@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 import yb_jax
-from yb_jax.compat import formats
+from yb_jax import migrations
 from yb_jax.data.source import CLASSIFICATION
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json
@@ -95,7 +95,7 @@ def read_result(path: Path) -> Result:
     required = _REQUIRED if "diverged" in result else (*scores, *_REQUIRED)
     if absent := [key for key in required if key not in result]:
         raise UsageError(f"{path} is not a whole result: it lacks {', '.join(absent)}.")
-    return formats.result(result)
+    return migrations.result(result)
 
 
 def objective_of_result(result: Result) -> Objective:

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 from flax import traverse_util
 
-from yb_jax import files
-from yb_jax.compat import formats
+from yb_jax import files, migrations
 from yb_jax.data import Dataset, Preprocessing
 from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, files_named, read_json, write_json
@@ -48,7 +47,7 @@ def read_info(workdir: Path) -> RunInfo:
         raise UsageError(f"{workdir} is not a run's folder: it has no {RUN}. Check --workdir.")
     stored = read_json(workdir / RUN, RUN_FORMAT)
     try:
-        stored = formats.run(stored)
+        stored = migrations.run(stored)
         preprocessing = Preprocessing.from_json(stored["preprocessing"])
         rest = stored["fingerprint"], tuple(stored["given"]), stored.get("caveat", "")
         return RunInfo(Config(**stored["config"]), preprocessing, *rest)

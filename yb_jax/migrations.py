@@ -1,5 +1,6 @@
-"""Documents of earlier formats, as today's. These functions take and return plain JSON or TOML."""
+"""Stored documents of any format, as today's. These functions take and return JSON or TOML."""
 
+import copy
 import math
 from typing import Any
 
@@ -14,13 +15,40 @@ _TABLE_DEFAULTS = {
     **dict.fromkeys(("header", "quoting"), "auto"),
 }
 
+# What a setting was in every document that lacks it. `Config`'s defaults may change, and these
+# never do. A new setting joins them with the value that behaves as if it did not exist.
+DEFAULTS: Document = {
+    **dict.fromkeys(("label_column", "text_column", "split_column", "drop_columns"), ""),
+    **dict.fromkeys(("group_column", "series_column", "step_column", "sheet", "delimiter"), ""),
+    **dict.fromkeys(("encoding", "token_dtype", "task", "init_from", "mixer_code"), ""),
+    **dict.fromkeys(("kind", "header", "quoting", "decimal", "target"), "auto"),
+    **dict.fromkeys(("channels_first", "interleaved", "split_apart", "pack", "trial"), False),
+    **dict.fromkeys(("post_norm", "tie_dropout"), False),
+    **dict.fromkeys(("channels", "window", "stride", "data_seed", "length", "differences"), 0),
+    **dict.fromkeys(("train_size", "val_size", "test_size", "num_items", "num_symbols"), 0),
+    **dict.fromkeys(("vocab_size", "seed", "steps", "validations", "parameters", "mlp_extra"), 0),
+    **dict.fromkeys(("dropout", "position_scale", "label_smoothing", "warp", "grow"), 0.0),
+    **dict.fromkeys(("epochs", "clip", "filter_factor", "position_factor"), 1.0),
+    **{"source": "file", "fill_gaps": "no", "features": "mel", "permutation": "none"},
+    **{"standardize": True, "mask_padding": True, "ignore_share": 0.8, "longest": 0},
+    **{"preset": "quick", "mixer": "yb", "options": {}, "width": 64, "depth": 4, "mlp_ratio": 2},
+    **{"gate": "none", "positions": "table", "pool": "mean", "norm": "layer", "dtype": "float32"},
+    **{"batch_size": 32, "learning_rate": 3e-3, "warmup": 0.1, "weight_decay": 0.05},
+    "max_pole_rate": 1e-3,
+}
+
+
+def with_defaults(stored: Document) -> Document:
+    """A document whose `config` has every setting that decides a result."""
+    return stored | {"config": copy.deepcopy(DEFAULTS) | stored["config"]}
+
 
 def run(stored: Document) -> Document:
     """`run.json`. Format 1 lacks `given`, and the settings whose defaults are its behaviour.
 
     Until corpora had a reader, every file was plain text, and the flags for tables did nothing.
     """
-    layout, stored = stored["preprocessing"]["layout"], {"given": [], **stored}
+    layout, stored = stored["preprocessing"]["layout"], {"given": [], **with_defaults(stored)}
     if layout["origin"] == "own text" and not layout.get("facts"):
         return stored | {"config": stored["config"] | _TABLE_DEFAULTS, "caveat": MISREAD}
     return stored
@@ -28,6 +56,7 @@ def run(stored: Document) -> Document:
 
 def result(stored: Document) -> Document:
     """`result.json`. Format 1 holds classifiers alone, whose error is binomial."""
+    stored = with_defaults(stored)
     if stored["format"] > 1 or "test_accuracy" not in stored:
         return stored
     accuracy, examples = stored["test_accuracy"], stored["data"]["test"]
@@ -42,7 +71,7 @@ def cell(stored: Document) -> Document:
         if name not in stored["given"]:
             table = config["options"] if name.startswith("options.") else config
             table[name.removeprefix("options.")] = value
-    return stored | {"config": config}
+    return with_defaults(stored | {"config": config})
 
 
 def recipe_presets(version: int, settings: Document, presets: Document) -> Document:
