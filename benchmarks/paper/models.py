@@ -9,9 +9,10 @@ import jax.numpy as jnp
 
 from yb_jax.layers import Mixer, TransformerMixer, initializers
 from yb_jax.models.heads import MLPHead
-from yb_jax.models.norms import Norm
+from yb_jax.models.norms import Normalizer
 from yb_jax.ops import antisymmetric, expm, long_convolution, mode_kernel
 from yb_jax.ops.arrays import Mask, Tokens, align, matmul
+from yb_jax.ops.branches import normed
 
 CHANNELS, HIDDEN = 24, 48
 
@@ -93,8 +94,8 @@ class AttentionClassifier(nn.Module):
     def __call__(self, bits: jax.Array) -> jax.Array:
         x = _embed(bits)
         x += align(self.param("positions", nn.initializers.normal(1.0), x.shape[-2:]), x)
-        x = Norm()(x + TransformerMixer(num_heads=2, rotary=False)(x))[..., self.position, :]
-        return nn.Dense(2)(Norm()(x + MLPHead(CHANNELS, HIDDEN)(x)))
+        x = _norm(x + TransformerMixer(num_heads=2, rotary=False)(x))[..., self.position, :]
+        return nn.Dense(2)(_norm(x + MLPHead(CHANNELS, HIDDEN)(x)))
 
 
 class DeepClassifier(nn.Module):
@@ -118,7 +119,11 @@ class _DeepLayer(nn.Module):
     @nn.compact
     def __call__(self, h: Tokens, _: None) -> tuple[Tokens, None]:
         h = self.mixer()(h)
-        return h + MLPHead(CHANNELS, HIDDEN)(Norm()(h)), None
+        return h + MLPHead(CHANNELS, HIDDEN)(_norm(h)), None
+
+
+def _norm(x: Tokens) -> Tokens:
+    return normed(x, Normalizer()(x))
 
 
 def _embed(bits: jax.Array) -> Tokens:

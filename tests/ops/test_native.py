@@ -8,14 +8,18 @@ import numpy as np
 import pytest
 import scipy.special
 
-from tests.helpers import distance_from_orthogonal, gap, normal
+from tests.helpers import distance_from_orthogonal, gap, normal, tree_gap
 from yb_jax.errors import UsageError
-from yb_jax.ops import native
+from yb_jax.layers import MIXERS
+from yb_jax.models import SequenceClassifier
+from yb_jax.ops import branches, native
+from yb_jax.ops.dft import Transform
 from yb_jax.ops.frames import identity, through_frames
 from yb_jax.ops.keyed_sweeps import half_angles
 from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.platform import compiling_for
 from yb_jax.ops.pointwise import rms_normalize
+from yb_jax.ops.ring import RingFilter
 from yb_jax.ops.short_convolution import short_convolution
 from yb_jax.ops.softmax_attention import attend
 
@@ -380,3 +384,106 @@ def test_any_one_wrong_shape_is_an_error(kernel, way):
     if "backward" in attributes:
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="shapes disagree"):
             call(shapes, backward=np.int64(9))
+
+
+def branch_loop(x, norm, mixed=None, into=None, out=None):
+    mean, scale, bias = norm
+    centred = x - (x.mean(-1, keepdims=True) if mean is None else mean)
+    deviation = np.sqrt(np.square(centred).mean(-1, keepdims=True) + 1e-5) if mean is None else 1
+    h = centred / deviation * scale + bias
+    if into is None:
+        return h
+    z = h @ into.kernel + into.bias
+    if out is None:
+        return x + mixed * z * scipy.special.expit(z)
+    return (
+        x
+        + z * (1 + np.tanh((2 / np.pi) ** 0.5 * (z + 0.044715 * z**3))) / 2 @ out.kernel
+        + out.bias
+    )
+
+
+@pytest.mark.parametrize("kind", ["layer", "batch"])
+@pytest.mark.parametrize(("tokens", "size", "hidden"), [(70, 32, 64), (33, 19, 53), (1, 3, 1)])
+def test_a_blocks_branches(kind, tokens, size, hidden):
+    def linear(*shape):
+        return branches.Linear(
+            normal(*shape, seed=4) * 3 / shape[0] ** 0.5, normal(shape[1], seed=5)
+        )
+
+    x, (mean, scale, bias) = 2 + normal(2, tokens, size), normal(3, size, seed=1)
+    norm = branches.Norm(mean if kind == "batch" else None, scale, bias)
+    agrees(functools.partial(branches.normed, backend="native"), branch_loop, x, norm)
+    agrees(branches.fused_gate, branch_loop, x, norm, normal(*x.shape, seed=2), linear(size, size))
+    mlp = linear(size, hidden), linear(hidden, size)
+    agrees(branches.fused_mlp, lambda x, n, *m: branch_loop(x, n, None, *m), x, norm, *mlp)
+    assert gap(branches.fused_mlp(x, norm, *mlp), branch_loop(x, norm)) > 0.1
+
+
+def test_a_huge_activation_stays_finite_and_a_nan_stays_in_its_token():
+    x, unit = np.float32([[1e4], [-1e4], [np.nan], [1e-3]]), np.ones((1, 1), np.float32)
+    norm, linear = (
+        branches.Norm(0 * unit[0], unit[0], 0 * unit[0]),
+        branches.Linear(unit, 0 * unit[0]),
+    )
+    y, pull_back = jax.vjp(lambda h: branches.fused_mlp(h, norm, linear, linear), x)
+    np.testing.assert_allclose(y[:, 0], [2e4, -1e4, np.nan, 1.5004e-3], rtol=1e-4)
+    np.testing.assert_allclose(pull_back(np.ones_like(x))[0][:2, 0], [2, 1], rtol=1e-4)
+
+
+@pytest.mark.parametrize("backend", ["jax", "native"])
+def test_batch_moments_skip_masked_tokens_and_bear_a_large_mean(backend):
+    x, mask = normal(3, 100, 19), normal(3, 100, seed=1) > 0
+    moments = functools.partial(branches.batch_moments, mask=mask, axis_name=None, backend=backend)
+    agrees(moments, lambda h: (h[mask].mean(0), h[mask].var(0)), x)
+    far = np.where(mask[..., None], 1000 + x, np.nan)
+    assert gap(jax.jit(moments)(far)[1], np.float64(far[mask]).var(0)) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("length", "size", "channels", "crossed"),
+    [(1, 1, 2, True), (9, 21, 6, False), (50, 120, 36, True), (98, 98, 32, False)],
+)
+def test_the_ring(length, size, channels, crossed):
+    def plainly(x, direct, cross):
+        z, (first, second) = np.fft.rfft(x, size, axis=1), np.split(x, 2, axis=-1)
+        y = z * (direct[:, 0] + 1j * direct[:, 1])
+        if crossed:
+            turned = np.fft.rfft(np.concatenate([-second, first], -1), size, axis=1)
+            y += turned * (cross[:, 0] + 1j * cross[:, 1])
+        return np.fft.irfft(y, size, axis=1)[:, :length]
+
+    def ring(x, direct, cross):
+        return RingFilter(Transform(size), direct, cross)(x)
+
+    direct, cross = normal(2, size // 2 + 1, 2, channels, seed=1)
+    arguments = normal(3, length, channels), direct, cross if crossed else None
+    assert "yb_jax_ring" in jax.jit(ring).lower(*arguments).as_text()
+    agrees(ring, plainly, *arguments)
+    with compiling_for("gpu"):
+        agrees(ring, plainly, *arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "norm"), [("yb", "batch"), ("yb_multiscale", "layer")])
+def test_a_model_with_the_kernels_equals_the_plain_one(name, norm):
+    x, mask = normal(3, 40, 2), np.arange(40) < np.array([[40], [25], [3]])
+
+    def model(backend, transform):
+        mixer = functools.partial(MIXERS[name], backend=transform)
+        return SequenceClassifier(
+            mixer, 3, width=12, depth=2, gate="silu", norm=norm, backend=backend
+        )
+
+    def passes(model):
+        def loss(params):
+            logits, kept = model.apply(start | {"params": params}, x, mask, mutable="batch_stats")
+            return jnp.sin(logits).sum(), (logits, kept)
+
+        return jax.jit(jax.grad(loss, has_aux=True)).lower(start["params"])
+
+    start = jax.jit(model("jax", "auto").init)(jax.random.key(0), x)
+    fast, plain = passes(model("native", "native")), passes(model("jax", "auto"))
+    assert all(f"yb_jax_{kernel}_backward" in fast.as_text() for kernel in ("block", "ring"))
+    assert "yb_jax" not in plain.as_text()
+    assert tree_gap(*(program.compile()(start["params"]) for program in (fast, plain))) < 1e-4

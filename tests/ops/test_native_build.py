@@ -65,7 +65,7 @@ def test_one_of_many_builds_it_and_damage_or_another_machine_builds_it_again(tmp
     assert library.parent.stat().st_mode & 0o077 == 0
     library.write_text("co")
     assert build.built().read_text() == "code\n"
-    monkeypatch.setattr(build, "_processor", lambda: ["sse2"])
+    monkeypatch.setattr(build, "processor", lambda: ["sse2"])
     elsewhere = build.built()
     monkeypatch.setattr(build.jaxlib, "__version__", "99")
     assert len({library, elsewhere, build.built()}) == 3

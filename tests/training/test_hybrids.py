@@ -57,7 +57,7 @@ def test_bad_hybrids(task, mixer, options, message):
 
 
 def test_a_back_end_goes_only_to_the_mixers_that_have_it():
-    for backend, owner in (("fft", "yb"), ("native", "mamba2")):
+    for backend, owner in (("fft", "yb"), ("jax", "mamba2")):
         config = tiny_config("yb+mamba2", depth=2, options={"backend": backend})
         assert config.options == {f"{owner}.backend": backend}
     with pytest.raises(UsageError, match="No mixer here has the backend 'fft'"):

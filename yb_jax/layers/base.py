@@ -21,6 +21,7 @@ from yb_jax.ops.arrays import Mask, Scalar, Tokens, by_example
 from yb_jax.ops.cpu import in_pieces
 from yb_jax.ops.flows import Generator
 from yb_jax.ops.precision import matmuls_at
+from yb_jax.ops.ring import RingFilter
 
 T = TypeVar("T")
 
@@ -221,9 +222,12 @@ class FlowMixer(Mixer):
                 propagator = self.once_per_step(lambda: generator.propagator(s))
             else:
                 propagator = generator.propagator(s)
-            y = in_pieces(
-                lambda h: generator.decode(propagator(generator.encode(h))), masked(x, mask)
-            )
+
+            def flow(h: Tokens) -> Tokens:
+                return generator.decode(propagator(generator.encode(h)))
+
+            h = masked(x, mask)
+            y = flow(h) if isinstance(propagator, RingFilter) else in_pieces(flow, h)
         return masked(y, mask).astype(x.dtype)
 
     def generator(self, length: int, channels: int) -> Generator:

@@ -103,6 +103,7 @@ class _Probe:
         self.x, self.other = self.random.normal(size=(2, 2, length, channels)).astype(np.float32)
         self.declared = getattr(self.mixer, "guarantees", Guarantee.NONE)
         self.apply = jax.jit(self._apply)
+        self.slope = jax.jit(jax.grad(lambda v, x: jnp.sin(1 + self.apply(v, x)).mean(), (0, 1)))
 
     def quick(self, causal: bool) -> Iterator[_Check]:
         if causal or Guarantee.CAUSAL in self.declared or getattr(self.mixer, "causal", False):
@@ -220,10 +221,7 @@ class _Probe:
         return self._gap(packed, np.concatenate(alone, axis=1))
 
     def _gradient(self, x: np.ndarray) -> Measure:
-        def loss(variables: Any, x: jax.Array) -> jax.Array:
-            return jnp.sin(1 + self._apply(variables, x)).mean()
-
-        learned, by_input = jax.jit(jax.grad(loss, (0, 1)))(self.initial, x)
+        learned, by_input = self.slope(self.initial, x)
         wrong = np.flatnonzero(~np.isfinite(by_input).all((0, 2)))
         if len(wrong) or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(learned)):
             return np.inf, int(wrong[0]) if len(wrong) else None
@@ -231,6 +229,8 @@ class _Probe:
 
     def _long_gradient(self, length: int) -> Measure:
         """A mixer whose parameters fix its length is checked at that one."""
+        if length <= self.length:
+            return self._gradient(self.x)
         x = self.random.normal(size=(1, length, self.x.shape[-1])).astype(np.float32)
         needed = jax.eval_shape(self.mixer.init, jax.random.key(0), x)
         shapes = [[leaf.shape for leaf in jax.tree.leaves(v)] for v in (needed, self.initial)]

@@ -1,6 +1,7 @@
 """The linear recurrent unit baseline."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
@@ -12,7 +13,7 @@ from yb_jax.layers import initializers
 from yb_jax.layers.poles import positive
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
-from yb_jax.ops.convolution import Filter, make_filter
+from yb_jax.ops.convolution import make_filter
 from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.documents import ends_of
 from yb_jax.ops.modes import powers
@@ -49,7 +50,7 @@ class LRUMixer(StreamingMixer):
         dense: full matrices `B` and `C`. False gives the YB paper's baseline: one state per
             channel, no mixing of channels, poles shared by the directions, and a faint output.
         causal: look back only, and allow streaming.
-        backend: `auto`, `fft` or `matmul`.
+        backend: `auto`, `fft`, `matmul` or `native`.
     """
 
     num_states: int | None = None
@@ -64,14 +65,14 @@ class LRUMixer(StreamingMixer):
     @property
     def scans(self) -> bool:
         """On a CPU, a scan beats transforms of twice the length."""
-        return self.causal and self.backend == "auto" and target().platform == "cpu"
+        return self.causal and self.backend in ("auto", "native") and target().platform == "cpu"
 
     def mix(self, x: Tokens, mask: Mask | None, starts: Mask | None = None) -> Tokens:
         if self.scans or starts is not None:  # A convolution cannot stop at a document's end.
             return super().mix(x, mask, starts)
         system = self._system(x.shape[-1])
 
-        def build() -> Filter:
+        def build() -> Callable[[Tokens], Tokens]:
             waves = system.gain[..., None] * powers(system.log_pole, jnp.arange(x.shape[-2]))
             kernels = (waves if self.dense else waves.real).swapaxes(1, 2)
             return make_filter(kernels[0], None if self.causal else kernels[1], self.backend)

@@ -1,5 +1,7 @@
 """The S4D-Lin baseline."""
 
+from collections.abc import Callable
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from yb_jax.errors import require_choice
 from yb_jax.layers.poles import learned_poles
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count
-from yb_jax.ops.convolution import Filter, make_filter
+from yb_jax.ops.convolution import make_filter
 from yb_jax.ops.modes import mode_kernel, mode_recurrence
 
 
@@ -30,7 +32,7 @@ class S4DLinMixer(StreamingMixer):
         discretize: keep the factor `(exp(dt A) - 1) / A`. The YB paper's baseline omits it,
             which makes the output many times too large.
         causal: look back only, and allow streaming.
-        backend: `auto`, `fft` or `matmul`.
+        backend: `auto`, `fft`, `matmul` or `native`.
         poles: `lin`, or `inv` for S4D-Inv's start, which Path-X needs:
             `A_n = -1/2 + i (N / pi) (N / (2n + 1) - 1)` with `N = 2 num_modes`.
     """
@@ -49,7 +51,7 @@ class S4DLinMixer(StreamingMixer):
         length, channels = x.shape[-2:]
         weights, log_pole, skip = self._system(channels)
 
-        def build() -> Filter:
+        def build() -> Callable[[Tokens], Tokens]:
             kernels = mode_kernel(weights, log_pole, length)
             future = None if self.causal else kernels[1]
             return make_filter(kernels[0].at[0].add(skip), future, self.backend)

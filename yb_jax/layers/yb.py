@@ -25,7 +25,7 @@ class YBMixer(FlowMixer):
         num_basis: harmonics; harmonic `k` is a hop of `k` tokens.
         init_scale: the deviation of their initial weights.
         shared: one phase for all channels.
-        backend: `auto`, `fft` or `matmul`.
+        backend: `auto`, `fft`, `matmul` or `native`.
     """
 
     num_basis: int = 32

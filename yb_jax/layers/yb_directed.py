@@ -30,7 +30,7 @@ class YBDirectedMixer(FlowMixer):
         grid: unless 0, fractions are rounded to multiples of `1 / grid`, and their gradient
             passes straight through. An error too small to see at 16 tokens is a whole token at
             1,024, so set this to the training length if the model must run far beyond it.
-        backend: `auto`, `fft` or `matmul`.
+        backend: `auto`, `fft`, `matmul` or `native`.
     """
 
     unit: str = "both"

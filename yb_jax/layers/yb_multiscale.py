@@ -31,7 +31,7 @@ class YBMultiscaleMixer(FlowMixer):
         min_step, max_step: the range of initial step sizes; a time scale is `2 / step` tokens.
         dispersion, rotation: factors on the odd and the even part of `phi`.
         learn_magnitude: also scale each frequency. Still a group in `s`, but not orthogonal.
-        backend: `auto`, `fft` or `matmul`.
+        backend: `auto`, `fft`, `matmul` or `native`.
     """
 
     num_modes: int = 32

@@ -12,9 +12,9 @@ from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import checked_mask
 from yb_jax.layers.fields import check_fields
 from yb_jax.layers.packing import require_packing
-from yb_jax.models.norms import apply_norm
+from yb_jax.models.norms import Normalizer
 from yb_jax.ops.arrays import Mask, Tokens, align
-from yb_jax.ops.cpu import flat_dot
+from yb_jax.ops.branches import Linear, Norm, fused_gate, fused_mlp, is_fused, normed
 from yb_jax.ops.pointwise import dropout, fold_seeds
 from yb_jax.ops.tpu import materialized
 
@@ -39,6 +39,8 @@ class Block(nn.Module):
         tie_dropout: drop a channel at all of an example's tokens, or at none.
         axis_name: for batch norm, the axis of `shard_map` over which the batch is split.
         mlp_width: the MLP's width itself, in place of that multiple.
+        backend: `native` takes the C++ kernel on a CPU, as the trainer does. It has first
+            derivatives in reverse mode alone.
     """
 
     mixer: Callable[..., Any]
@@ -50,6 +52,7 @@ class Block(nn.Module):
     tie_dropout: bool = False
     axis_name: str | None = None
     mlp_width: int = dataclasses.field(default=0, kw_only=True)
+    backend: str = dataclasses.field(default="jax", kw_only=True)
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -135,33 +138,58 @@ class Block(nn.Module):
                 return h
             return dropout(h, fold_seeds(seeds, site), self.dropout, self.tie_dropout)
 
-        def dense(features: int, name: str, h: Tokens) -> Tokens:
-            return nn.Dense(features, dtype=x.dtype, dot_general=flat_dot, name=name)(h)
-
-        def norm(name: str, h: Tokens, wanted: bool) -> Tokens:
+        def norm_of(name: str, h: Tokens, wanted: bool) -> Norm | None:
+            if not wanted:
+                return None
             real = checked_mask(h, mask) if self.norm == "batch" else None
-            return apply_norm(self.norm, name, h, real, self.axis_name) if wanted else h
+            return Normalizer(self.norm, self.axis_name, self.backend, name=name)(h, real)
+
+        def fuses(norm: Norm | None, into: Linear) -> bool:
+            return seeds is None and is_fused(self.backend, x, norm, into)
 
         x = materialized(x)
-        h, mixer = norm("mixer_norm", x, not self.post_norm), self.mixer(name="mixer")
-        y, state = advance(mixer, h)
+        norm = norm_of("mixer_norm", x, not self.post_norm)
+        h = normed(x, norm, self.backend)
+        y, state = advance(self.mixer(name="mixer"), h)
         if self.gate == "gain":
             y *= align(self.param("gain", nn.initializers.ones, (width,)), x)
-        elif self.gate == "silu":
-            y *= nn.silu(dense(width, "gate", h))
-        elif self.gate == "glu":
-            y = nn.glu(dense(2 * width, "gate", drop(nn.gelu(y), 3)))
         elif self.gate != "none":
-            g = drop(nn.gelu(y), 3)
-            y = (g if self.gate == "half_glu" else y) * nn.sigmoid(dense(width, "gate", g))
-        x = norm("mixer_norm", materialized(x + drop(y.astype(x.dtype), 0)), self.post_norm)
+            gate = _Weights(name="gate")(width, 2 * width if self.gate == "glu" else width)
+        if self.gate == "silu" and fuses(norm, gate):
+            x = fused_gate(x, norm, y.astype(x.dtype), gate)
+        else:
+            if self.gate == "silu":
+                y *= nn.silu(gate(h))
+            elif self.gate == "glu":
+                y = nn.glu(gate(drop(nn.gelu(y), 3).astype(x.dtype)))
+            elif self.gate not in ("none", "gain"):
+                g = drop(nn.gelu(y), 3)
+                y = (g if self.gate == "half_glu" else y) * nn.sigmoid(gate(g.astype(x.dtype)))
+            x = materialized(x + drop(y.astype(x.dtype), 0))
+        x = normed(x, norm_of("mixer_norm", x, self.post_norm), self.backend)
 
         if self.mlp_ratio:
             hidden = self.mlp_width or self.mlp_ratio * width
-            h = dense(hidden, "mlp_in", norm("mlp_norm", x, not self.post_norm))
-            y = dense(width, "mlp_out", drop(nn.gelu(h), 1))
-            x = norm("mlp_norm", x + drop(y, 2), self.post_norm)
+            norm = norm_of("mlp_norm", x, not self.post_norm)
+            into = _Weights(name="mlp_in")(width, hidden)
+            out = _Weights(name="mlp_out")(hidden, width)
+            if fuses(norm, into):
+                x = fused_mlp(x, norm, into, out)
+            else:
+                x += drop(out(drop(nn.gelu(into(normed(x, norm, self.backend))), 1)), 2)
+            x = normed(x, norm_of("mlp_norm", x, self.post_norm), self.backend)
         return x, state
+
+
+class _Weights(nn.Module):
+    """The parameters of `nn.Dense`, which a kernel may apply."""
+
+    @nn.compact
+    def __call__(self, inputs: int, outputs: int) -> Linear:
+        kernel = self.param(
+            "kernel", nn.initializers.lecun_normal(), (inputs, outputs), jnp.float32
+        )
+        return Linear(kernel, self.param("bias", nn.initializers.zeros, (outputs,), jnp.float32))
 
 
 def dropout_seeds(module: nn.Module, seeds: jax.Array | None, count: int) -> jax.Array | None:

@@ -14,9 +14,10 @@ from yb_jax.layers.base import masked
 from yb_jax.layers.fields import check_fields
 from yb_jax.layers.groups import grouped_name
 from yb_jax.models.block import Block
-from yb_jax.models.norms import apply_norm
+from yb_jax.models.norms import Normalizer
 from yb_jax.models.tokens import embed_tokens, require_inputs
 from yb_jax.ops.arrays import Mask, Tokens, widen
+from yb_jax.ops.branches import normed
 from yb_jax.ops.cpu import over_batch
 from yb_jax.ops.pointwise import fold_seeds
 
@@ -37,8 +38,8 @@ class Scaffold(nn.Module):
         num_classes: the number of logits.
         vocab_size: for token inputs `(batch, length)`. None takes `(batch, length, features)`.
         width, depth: channels and blocks.
-        mlp_ratio, mlp_width, dropout, gate, norm, post_norm, tie_dropout, axis_name: see `Block`.
-            With `post_norm` there is no final norm.
+        mlp_ratio, mlp_width, dropout, gate, norm, post_norm, tie_dropout, axis_name, backend: see
+            `Block`. With `post_norm` there is no final norm.
         position_scale: the initial deviation of learned positions. With 0 there are none.
         positions: a `table` with a vector for each position, which fixes the length, or a
             learned mix of `waves` of 1/2, 1, 2, ... 256 cycles over the sequence.
@@ -62,6 +63,7 @@ class Scaffold(nn.Module):
     tie_dropout: bool = _keyword(False)
     axis_name: str | None = _keyword(None)
     mlp_width: int = _keyword(0)
+    backend: str = _keyword("jax")
     headless: bool = _keyword(False)
     if TYPE_CHECKING:  # Subclasses declare these, each at its own place among their arguments.
         dtype: Any = _keyword(jnp.float32)
@@ -105,6 +107,7 @@ class Scaffold(nn.Module):
             self.tie_dropout,
             self.axis_name,
             mlp_width=self.mlp_width,
+            backend=self.backend,
             name=f"block_{index}",
             **placement,
         )
@@ -112,7 +115,8 @@ class Scaffold(nn.Module):
     @nn.nowrap
     def _final_norm(self, x: Tokens, mask: Mask | None) -> Tokens:
         if not self.post_norm:
-            x = apply_norm(self.norm, "final_norm", x, mask, self.axis_name)
+            norm = Normalizer(self.norm, self.axis_name, self.backend, name="final_norm")(x, mask)
+            x = normed(x, norm, self.backend)
         return widen(x)
 
     @nn.nowrap

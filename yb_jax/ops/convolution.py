@@ -1,11 +1,12 @@
 """Convolutions as long as the sequence, by transform."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from yb_jax.ops import dft
+from yb_jax.ops import dft, ring
 from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Tokens, widen
 from yb_jax.ops.cpu import in_pieces
@@ -34,7 +35,9 @@ class Filter(NamedTuple):
         return dft.Spectrum(z.real * real - z.imag * imag, z.real * imag + z.imag * real)
 
 
-def make_filter(past: jax.Array, future: jax.Array | None = None, backend: str = "auto") -> Filter:
+def make_filter(
+    past: jax.Array, future: jax.Array | None = None, backend: str = "auto"
+) -> Callable[[Tokens], Tokens]:
     """Prepares `y[t] = sum_l past[l] x[t - l] + sum_l future[l] x[t + 1 + l]`.
 
     Both directions share one convolution, on a ring long enough that nothing wraps around.
@@ -51,7 +54,16 @@ def make_filter(past: jax.Array, future: jax.Array | None = None, backend: str =
     if future is not None:
         gap = jnp.zeros((transform.size - 2 * length + 1, channels), past.dtype)
         kernel = jnp.concatenate([past, gap, future[: length - 1][::-1]])
-    if not jnp.iscomplexobj(kernel):
+    is_complex = jnp.iscomplexobj(kernel)
+    if ring.is_chosen(
+        backend, transform.size, 2 * channels if is_complex else channels, kernel.real
+    ):
+        parts = (
+            (jnp.tile(kernel.real, 2), jnp.tile(kernel.imag, 2)) if is_complex else (kernel, None)
+        )
+        responses = jax.tree.map(lambda part: jnp.fft.rfft(part, transform.size, axis=0), parts)
+        return ring.RingFilter.of(transform.size, *responses)
+    if not is_complex:
         return Filter(transform, transform.forward(widen(kernel)), None)
     direct, cross = (
         dft.Spectrum(*(jnp.concatenate([part, part], transform.channel_axis) for part in spectrum))

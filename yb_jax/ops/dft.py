@@ -19,7 +19,7 @@ from yb_jax.ops.arrays import PerFrequency, Tokens, align
 from yb_jax.ops.cpu import over_batch, times_constants
 from yb_jax.ops.platform import target
 
-BACKENDS = ("auto", "fft", "matmul")
+BACKENDS = ("auto", "fft", "matmul", "native")  # `native` is `auto` wherever ring.py cannot serve.
 
 # A stage costs its radix in multiplications per value, and one pass over memory. A matrix
 # unit makes the first nearly free, so a TPU takes fewer, wider stages.
@@ -117,7 +117,7 @@ def plan(size: int, backend: str = "auto") -> Transform | None:
     """A transform of exactly `size` points, or None if `matmul` cannot stage that size."""
     require_choice("backend", backend, BACKENDS)
     radices = _radices(size, _TARGET_RADIX.get(target().platform, _DEFAULT_RADIX))
-    if backend == "fft" or (backend == "auto" and target().prefers_fft(radices)):
+    if backend == "fft" or (backend != "matmul" and target().prefers_fft(radices)):
         return Transform(size)
     return Transform(size, radices) if max(radices) <= _LARGEST_RADIX else None
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import UsageError
-from yb_jax.ops import dft
+from yb_jax.ops import dft, ring
 from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, PerFrequency, Scalar, Tokens, widen
 from yb_jax.ops.convolution import Filter, make_filter
@@ -118,7 +118,7 @@ class _UnrolledGenerator(_TokenBasis):
         propagator = self.ring.propagator(s)
         response = propagator._replace(pair_angle=None)(impulse)
 
-        def unroll(weight: Scalar, parts: Iterable[jax.Array]) -> Filter:
+        def unroll(weight: Scalar, parts: Iterable[jax.Array]) -> Any:
             kernel = self.ring.decode(dft.Spectrum(*(weight * part for part in parts)))
             return make_filter(kernel, kernel[::-1], backend="matmul")
 
@@ -128,6 +128,29 @@ class _UnrolledGenerator(_TokenBasis):
         signs = swap_pairs(impulse).real
         cross = unroll(signs * propagator.pair_angle.sin, swap_pairs(response)).direct
         return unroll(propagator.pair_angle.cos, response)._replace(cross=cross)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _NativeGenerator(_TokenBasis):
+    """A circulant flow in the C++ kernel. Its arrays are those of `spectral_generator`."""
+
+    phase: PerFrequency
+    pair_angle: PerFrequency | None
+    log_gain: PerFrequency | None
+    size: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def length(self) -> int:
+        return self.size
+
+    def propagator(self, s: Scalar) -> ring.RingFilter:
+        turn = jax.lax.complex(jnp.cos(s * self.phase), jnp.sin(s * self.phase))
+        turn = turn if self.log_gain is None else turn * jnp.exp(s * self.log_gain)
+        if self.pair_angle is None:
+            return ring.RingFilter.of(self.size, turn, None)
+        angle = s * self.pair_angle
+        return ring.RingFilter.of(self.size, turn * jnp.cos(angle), turn * jnp.sin(angle))
 
 
 @checked
@@ -160,6 +183,8 @@ def spectral_generator(
     if pair_angle is not None:
         single = jnp.zeros_like(phase[:, : phase.shape[1] % 2])
         pair_angle = jnp.concatenate([pair_angle, pair_angle, single], axis=1)
+    if ring.is_chosen(backend, length, phase.shape[1], phase):
+        return _NativeGenerator(phase, pair_angle, log_gain, length)
     planned = dft.plan(length, backend)
     transform = planned or dft.Transform(length)
     generator = SpectralGenerator(

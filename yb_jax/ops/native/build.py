@@ -20,15 +20,18 @@ from yb_jax import files
 from yb_jax.console import remark
 from yb_jax.errors import UsageError
 
-KERNELS = ("memory", "convolution", "norm", "angles", "frame", "attention")
+KERNELS = ("memory", "convolution", "norm", "angles", "frame", "attention", "block", "ring")
 _ROOT = Path(__file__).parents[1]
 _SOURCES = (
     "native/vectors.h",
+    "native/tiles.h",
     "memory/kernel.cc",
     "native/convolution.cc",
     "native/norms.cc",
     "native/frames.cc",
     "native/attention.cc",
+    "native/block.cc",
+    "native/ring.cc",
 )
 _FLAGS = ("-std=c++17", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC")
 _BUILD_SECONDS = 900  # With the sanitisers, a slow core takes minutes.
@@ -66,7 +69,7 @@ def program() -> str:
 def built() -> Path:
     """The library for this source, jaxlib and processor. Of several processes, one builds it."""
     sources = [(_ROOT / name).read_bytes() for name in _SOURCES]
-    identity = (sources, _FLAGS, os.environ.get("CXX"), jaxlib.__version__, _processor())
+    identity = (sources, _FLAGS, os.environ.get("CXX"), jaxlib.__version__, processor())
     folder = files.trusted_cache("native")
     library = folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}.so"
     with files.locked(library.with_suffix(".lock")):
@@ -93,7 +96,8 @@ def _load() -> bool:
             f" more slowly. {fix}, or set YB_JAX_NATIVE=0 to hide this note."
         )
         return False
-    for name in (f"yb_jax_{kernel}_{way}" for kernel in KERNELS for way in ("forward", "backward")):
+    both_ways = (f"yb_jax_{kernel}_{way}" for kernel in KERNELS for way in ("forward", "backward"))
+    for name in (*both_ways, "yb_jax_moments_forward"):
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     return True
 
@@ -118,7 +122,7 @@ def _is_whole(library: Path) -> bool:
     return False
 
 
-def _processor() -> list[str]:
+def processor() -> list[str]:
     """Its features, since the hosts that share a home folder may differ. Failing that, the host."""
     with contextlib.suppress(OSError):
         text = Path("/proc/cpuinfo").read_text()

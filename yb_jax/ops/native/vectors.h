@@ -17,6 +17,7 @@ namespace ffi = xla::ffi;
 using Index = std::int64_t;
 using Floats = ffi::Buffer<ffi::F32>;
 using Flags = ffi::Buffer<ffi::PRED>;
+using Wholes = ffi::Buffer<ffi::S32>;
 using Result = ffi::ResultBuffer<ffi::F32>;
 
 #define YB_INLINE inline __attribute__((always_inline))

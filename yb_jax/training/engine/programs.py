@@ -57,7 +57,7 @@ def programs_for(
     calls = config.steps_per_call, config.deterministic
     arithmetic = [jax.config.values[f"jax_{n}"] for n in ("enable_x64", "default_matmul_precision")]
     model = for_the_engine(build_model(config, layout), config)
-    key = model, uses_kernel(model), layout, batches, calls, mesh, limit, *arithmetic
+    key = model, uses_kernel(), layout, batches, calls, mesh, limit, *arithmetic
     found = _kept.get(key) or Programs(config, layout, masked, mesh, limit)
     with _guard:
         found = _kept.setdefault(key, found)

@@ -178,12 +178,10 @@ def short_name(text: str) -> str:
 
 
 def _has_backend(part: Part, backend: Any) -> bool:
-    """`fft` and `matmul` are for transforms, and `jax` and `native` for mixers with a kernel."""
+    """`fft` and `matmul` are for transforms, and `jax` for the other mixers with a kernel."""
     if not part.module.__module__.startswith("yb_jax."):
         return True
-    return backend not in (
-        ("fft", "matmul") if issubclass(part.module, KernelMixer) else ("jax", "native")
-    )
+    return backend not in (("fft", "matmul") if issubclass(part.module, KernelMixer) else ("jax",))
 
 
 def _part(source: str, fingerprint: str) -> Part:

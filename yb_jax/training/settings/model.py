@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, StreamingMixer, param_groups
-from yb_jax.layers.kernel import KernelMixer
+from yb_jax.layers.registry import option_defaults
 from yb_jax.models.block import unbound
 from yb_jax.ops.native import is_available
 from yb_jax.ops.platform import target
@@ -55,31 +55,29 @@ def build_model(config: Config, layout: Layout) -> nn.Module:
 
 def for_the_engine(model: Any, config: Config) -> nn.Module:
     """The same function of the same parameters, but faster on the trainer's own batches."""
-    return model.clone(mixer=engine_mixers(model.mixer, config))
+    return model.clone(mixer=engine_mixers(model.mixer, config), backend="native")
 
 
 def engine_mixers(parts: Any, config: Config) -> Any:
     """They take the native kernel where it serves. Padding is on the right, unless permuted."""
-    on_cpu = target().platform == "cpu"
 
     def adapted(part: Any) -> Any:
-        if not isinstance(part, Part) or not issubclass(part.module, StreamingMixer):
+        if not isinstance(part, Part):
             return part
-        options = {"right_padded": config.permutation == "none", **dict(part.options)}
-        has_kernel = part.source in MIXERS and issubclass(part.module, KernelMixer)
-        if has_kernel and options.get("backend", "auto") == "auto" and on_cpu and is_available():
+        options = dict(part.options)
+        if issubclass(part.module, StreamingMixer):
+            options.setdefault("right_padded", config.permutation == "none")
+        has_kernel = part.source in MIXERS and "backend" in option_defaults(part.module)
+        if has_kernel and options.get("backend", "auto") == "auto" and uses_kernel():
             options["backend"] = "native"
         return dataclasses.replace(part, options=tuple(options.items()))
 
     return jax.tree.map(adapted, parts)
 
 
-def uses_kernel(model: Any) -> bool:
-    """Whether a model that is ready for the engine runs any native code."""
-    asked = any(
-        dict(part.options).get("backend") == "native" for part in jax.tree.leaves(model.mixer)
-    )
-    return asked and target().platform == "cpu" and is_available()
+def uses_kernel() -> bool:
+    """Whether the trainer runs native code here."""
+    return target().platform == "cpu" and is_available()
 
 
 @functools.lru_cache(maxsize=256)

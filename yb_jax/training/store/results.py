@@ -82,7 +82,7 @@ def _circumstances(trainer: Trainer) -> Result:
         "devices": devices(trainer.mesh),
         "matmul_precision": jax.config.values["jax_default_matmul_precision"] or "default",
         "deterministic": config.deterministic,
-        "native_kernel": uses_kernel(trainer.programs.model),
+        "native_kernel": uses_kernel(),
         "curves": _curves(trainer.workdir, trainer.objective),
     }
 
