@@ -72,7 +72,7 @@ docs: $(runtime) ## Redraw the manual's tables and plots from the record. [WORKD
 
 # Without cached bytecode, each process that a test starts would first compile all of JAX's Python.
 test: $(tools) ## Run the tests. [FLAGS=]
-	PYTHONDONTWRITEBYTECODE= $(python) -m pytest --quiet --numprocesses=auto --maxprocesses=4 --dist=worksteal $(FLAGS)
+	PYTHONDONTWRITEBYTECODE= $(python) -m pytest --quiet --numprocesses=auto --maxprocesses=4 --dist=loadgroup $(FLAGS)
 
 test-on: ## Run the tests on PYTHON= with the newest libraries, or with PINS="jax==X flax==Y".
 	@$(MAKE) test CONSTRAINTS= FLAGS="--doctest-ignore-import-errors $(FLAGS)" \

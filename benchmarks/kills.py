@@ -19,9 +19,10 @@ from absl import app, flags
 
 _PATIENCE_SECONDS = 300
 _LONGEST_STRETCH = 30  # Records between two kills. Each takes a save.
+# Large enough that a run outlasts its kills, and that its step is split over two cores.
 _SMALL = (
-    *("--length=32", "--train_size=200", "--val_size=50", "--test_size=50"),
-    *("--width=16", "--depth=1", "--dropout=0.1", "--validations=8"),
+    *("--length=512", "--train_size=200", "--val_size=50", "--test_size=50"),
+    *("--width=32", "--depth=1", "--dropout=0.1", "--validations=8"),
 )
 _COMMANDS: dict[str, Sequence[str]] = {
     "a classifier": ("train", "--task=induction", "--steps=500"),

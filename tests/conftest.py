@@ -22,11 +22,12 @@ import hypothesis
 import jax
 import pytest
 
-from tests.helpers import tiny_config
+from tests.helpers import COMPILED, cache_with_kernels, tiny_config
 from yb_jax import runtime
 from yb_jax.comparison.run import executors
+from yb_jax.layers import MIXERS
 from yb_jax.training import train
-from yb_jax.training.engine import loop
+from yb_jax.training.engine import loop, scoring
 
 runtime.keep_freed_memory()
 gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and few cycles.
@@ -48,16 +49,39 @@ def pytest_runtest_call():
         pytest.skip("This Flax cannot import its own NNX on this JAX.")
 
 
+def pytest_configure(config):
+    """The kernels and XLA's programs are kept between runs, and all processes share them."""
+    os.environ["YB_JAX_CACHE"] = str(COMPILED)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = programs = str(COMPILED / "xla")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+    jax.config.update("jax_compilation_cache_dir", programs)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        runtime._program_cache()  # Drops what a killed process left half written.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One process takes all the tests of a mixer, or of a file, since they share compilations."""
+    for item in items:
+        name = str(getattr(getattr(item, "callspec", None), "params", {}).get("name"))
+        mixer = name.partition(",")[0]
+        item.add_marker(pytest.mark.xdist_group(mixer if mixer in MIXERS else item.path.stem))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    # Many tests, and the processes that they start, compile the same programs and kernels.
+    """Parsed data is not kept, since it depends on the readers that are under test."""
     top = tmp_path_factory.getbasetemp()
     shared = top.parent if "PYTEST_XDIST_WORKER" in os.environ else top
-    os.environ["YB_JAX_CACHE"] = str(shared / "cache")
-    compiled = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(top / "xla"))
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
-    jax.config.update("jax_compilation_cache_dir", compiled)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    os.environ["YB_JAX_CACHE"] = str(cache_with_kernels(shared / "cache"))
+    gc.freeze()
+
+
+@pytest.fixture
+def split(monkeypatch):
+    """Even a tiny run takes all four devices."""
+    monkeypatch.setattr(scoring, "_LEAST_PRODUCTS", 1)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,5 +1,6 @@
 """Small things that many tests need."""
 
+import contextlib
 import functools
 import importlib
 import io
@@ -9,10 +10,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from yb_jax.layers import YBDenseMixer, YBLocalMixer
 from yb_jax.training import make_config
 from yb_jax.training.engine import loop
 
 ROOT = Path(__file__).parent.parent
+COMPILED = ROOT / ".pytest_cache/compiled"
+SHARED = (8, 38, 8)  # Batch, length and channels.
 TINY = {
     **{"length": 16, "train_size": 64, "val_size": 10, "test_size": 21},
     **{"width": 8, "depth": 1, "batch_size": 8, "steps": 12, "validations": 2, "dropout": 0.1},
@@ -34,6 +38,15 @@ class _Lazy:
 nnx, our_nnx = _Lazy("flax.nnx"), _Lazy("yb_jax.nnx")
 
 
+def cache_with_kernels(folder):
+    """A folder for `YB_JAX_CACHE` that is empty, but for the kernels that all tests share."""
+    for each in (folder, COMPILED / "native"):
+        each.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with contextlib.suppress(FileExistsError):
+        (folder / "native").symlink_to(COMPILED / "native")
+    return folder
+
+
 def normal(*shape, seed=0):
     return np.random.RandomState(seed).normal(size=shape).astype(np.float32)
 
@@ -47,10 +60,30 @@ def tree_gap(a, b):
     return np.max(jax.tree.leaves(jax.tree.map(gap, a, b)))
 
 
-@functools.cache
 def variables_of(mixer, length, channels):
+    """Only the matrix flows depend on the length, so the others share one compilation."""
+    is_matrix = isinstance(mixer, YBDenseMixer | YBLocalMixer)
+    return _variables_of(mixer, length if is_matrix else 4, channels)
+
+
+@functools.cache
+def _variables_of(mixer, length, channels):
     x = np.zeros((length, channels), np.float32)
     return jax.device_get(jax.jit(mixer.init)(jax.random.key(0, impl="rbg"), x))
+
+
+@functools.cache
+def passes(mixer):
+    """`(variables, x, mask, cotangent)` to the output and both gradients.
+
+    Tests that call it with `SHARED` shapes share one compilation for each mixer.
+    """
+
+    def both(variables, x, mask, cotangent):
+        y, pull_back = jax.vjp(lambda v, h: mixer.apply(v, h, mask), variables, x)
+        return y, pull_back(cotangent)
+
+    return jax.jit(both)
 
 
 @functools.cache

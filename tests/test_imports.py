@@ -54,7 +54,8 @@ def backward(graph):
 
 def test_no_import_points_back_or_goes_in_a_circle():
     graph = imports()
-    assert len(graph) > 150 and not backward(graph)
+    assert "yb_jax.training.engine.step" in graph["yb_jax.training.engine.loop"]
+    assert not backward(graph)
     graphlib.TopologicalSorter(graph).prepare()
 
 

@@ -62,13 +62,13 @@ def _cases(names: list[str]) -> Iterator[list[Case]]:
     for batch, length in sizes:
         fitting = [name for name in names if name not in _SHORT_ONLY or length <= 1024]
         for dtype in ("float32", "bfloat16"):
-            yield [Case(name, batch, width, 0, length, dtype=dtype) for name in fitting]
+            yield [Case(name, batch, width, length, dtype=dtype) for name in fitting]
 
 
 def _params(case: Case) -> Any:
     """Most mixers' parameters fit every length, and initialising them takes a compilation."""
     length = case.length if case.mixer == "yb_dense" else 16
-    return _initial(Case(case.mixer, 1, case.width, 0, length))
+    return _initial(Case(case.mixer, 1, case.width, length))
 
 
 _initial = functools.cache(ours.initial_params)

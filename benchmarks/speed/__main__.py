@@ -8,7 +8,7 @@ from typing import Any
 
 from absl import app, flags
 
-from benchmarks.speed import cases, kernels, measure, packing, page, sweeps, trainer
+from benchmarks.speed import cases, cells, kernels, measure, packing, page, steps, sweeps, trainer
 from benchmarks.speed.cases import Case
 from yb_jax.cli.flags import words
 from yb_jax.errors import RunError, UsageError, require_choice, require_positive
@@ -16,7 +16,7 @@ from yb_jax.files import write_json, write_text
 from yb_jax.training.settings.suitability import causal_mixers
 
 _PARTS = ("step", "mixer", "length", "decode", "start", "sweep", "kernel", "packing", "trainer")
-# Batch, width and length, beside the sizes of the steps.
+# Batch, width and length, beside the usual sizes.
 _MORE_SHAPES = {"yb": [(24, 96, 1024), (24, 64, 784)], "lru": [(2, 64, 16384)]}
 
 
@@ -29,14 +29,16 @@ def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Pa
     out.mkdir(parents=True, exist_ok=True)
     with contextlib.closing(measure.Bench()) as bench:
         found: dict[str, Any] = {"format": 1, "environment": bench.environment}
-        if {"step", "mixer", "length"} & {*parts}:
-            found["matmul_peak"] = bench.matmul_peak()
-        found["comparisons"] = [bench.compare(case, repeats) for case in _cases(mixers, parts)]
+        found["comparisons"] = [
+            bench.compare(case, repeats) for case in _cases(mixers) if "mixer" in parts
+        ]
         found["scaling"] = {
             mixer: bench.scaling(mixer, repeats) for mixer in mixers if "length" in parts
         }
         streaming = [mixer for mixer in causal_mixers() if mixer in mixers and "decode" in parts]
         found["decoding"] = {mixer: bench.decoding(mixer) for mixer in streaming}
+    if "step" in parts and {*mixers} & {*cells.MIXERS}:
+        found["steps"] = steps.measure(mixers, repeats, found["environment"]["platform"])
     if "start" in parts:
         found["paper_step_bytes"] = measure.paper_step_bytes()
         found["seconds_to_first_step"] = measure.seconds_to_first_step()
@@ -55,23 +57,15 @@ def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Pa
     print(page.report(found))
 
 
-def _cases(mixers: Sequence[str], parts: Sequence[str]) -> list[Case]:
+def _cases(mixers: Sequence[str]) -> list[Case]:
     # The two matrix flows are meant for short sequences: they join the length part alone.
-    grid = [
-        Case(m, *size, 1024)
-        for m in mixers
-        if m not in ("yb_dense", "yb_local")
-        for size in measure.SIZES
+    return [
+        Case(mixer, *shape, form=form)
+        for mixer in mixers
+        if mixer not in ("yb_dense", "yb_local")
+        for shape in (*((*size, 1024) for size in measure.SIZES), *_MORE_SHAPES.get(mixer, []))
+        for form in cases.FORMS.get(mixer, [""])
     ]
-    steps = [*grid, *([Case("yb", *measure.SIZES[0], 1024, dropout=0.1)] if "yb" in mixers else [])]
-    shapes = [case._replace(depth=0) for case in grid]
-    shapes += [Case(m, b, w, 0, n) for m in mixers for b, w, n in _MORE_SHAPES.get(m, [])]
-    single = [
-        case._replace(form=form)
-        for case in sorted(shapes, key=lambda case: list(mixers).index(case.mixer))
-        for form in cases.FORMS.get(case.mixer, [""])
-    ]
-    return steps * ("step" in parts) + single * ("mixer" in parts)
 
 
 def main(_: Sequence[str]) -> int:
@@ -88,6 +82,8 @@ def main(_: Sequence[str]) -> int:
 if __name__ == "__main__":
     flags.DEFINE_string("mixers", "", "The mixers to time; all by default.")
     flags.DEFINE_string("only", "", f"Some of: {', '.join(_PARTS)}.")
-    flags.DEFINE_integer("repeats", 5, "Timed rounds of a step; a mixer gets three times as many.")
+    flags.DEFINE_integer(
+        "repeats", 5, "Timed rounds. A mixer gets three times as many, and a step six."
+    )
     flags.DEFINE_string("out", "runs/speed", "Where the files go.")
     app.run(main)

@@ -4,8 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-CLASSES = 10
-RATE, DECAY, CLIP = 1e-3, 0.05, 1.0
 WITH_BASELINES = ("yb", "yb_multiscale", "s4d_lin", "lru", "transformer", "fnet")
 # Recurrences are timed causally, against each of their obvious forms in plain JAX. A matrix state
 # has no associative scan that is worth timing: it would multiply matrices at every token.
@@ -21,29 +19,25 @@ OURS_ONLY = (
     "yb_brickwall",
     "yb_dense",
     "yb_local",
+    "none",
 )
 MIXERS = tuple(dict.fromkeys((*WITH_BASELINES, *FORMS, *OURS_ONLY)))
 
 
 class Case(NamedTuple):
-    """One mixer forward and backward if `depth` is 0, and otherwise a whole training step."""
+    """One mixer, forward and backward."""
 
     mixer: str
     batch: int
     width: int
-    depth: int
     length: int
-    dropout: float = 0.0
     form: str = ""  # One of the mixer's `FORMS`.
-    dtype: str = "float32"  # Of a lone mixer's input.
+    dtype: str = "float32"  # Of the input.
 
 
 def inputs(case: Case) -> tuple[np.ndarray, np.ndarray]:
-    """For a mixer, its input and the cotangent of its output. For a step, pixels and labels."""
+    """The input, and the cotangent of the output."""
     random = np.random.default_rng(0)
-    if case.depth:
-        pixels = random.standard_normal((case.batch, case.length, 1), np.float32)
-        return pixels, random.integers(CLASSES, size=case.batch, dtype=np.int32)
     x, cotangent = random.standard_normal((2, case.batch, case.length, case.width), np.float32)
     return x, cotangent
 

@@ -90,33 +90,9 @@ def build(case: cases.Case, params: Params) -> Callable[[], Any]:
 
     def passes() -> Any:
         out = mix(p, x.requires_grad_())
-        return _finished(out, torch.autograd.grad(out, [x, *leaves], y)[0])
+        return finished(out, torch.autograd.grad(out, [x, *leaves], y)[0])
 
-    if not case.depth:
-        return passes
-    optimizer = torch.optim.AdamW(leaves, cases.RATE, weight_decay=cases.DECAY, fused=True)
-
-    def drop(h: Tensor) -> Tensor:
-        return functional.dropout(h, case.dropout)
-
-    def step() -> Any:
-        h = _dense(p["embed"], x) + p["positions__position"]
-        for block in (p[f"block_{index}"] for index in range(case.depth)):
-            h = h + drop(mix(block.get("mixer", {}), _norm(block["mixer_norm"], h)))
-            hidden = _dense(block["mlp_in"], _norm(block["mlp_norm"], h))
-            h = h + drop(
-                _dense(block["mlp_out"], drop(functional.gelu(hidden, approximate="tanh")))
-            )
-        loss = functional.cross_entropy(
-            _dense(p["head"], _norm(p["final_norm"], h).mean(1)), y.long()
-        )
-        optimizer.zero_grad()
-        loss.backward()
-        norm = torch.nn.utils.clip_grad_norm_(leaves, cases.CLIP)
-        optimizer.step()
-        return _finished(loss, norm)
-
-    return step
+    return passes
 
 
 def build_mixer(case: cases.Case, params: Params, compiled: bool) -> Callable[[], Any]:
@@ -135,12 +111,12 @@ def build_mixer(case: cases.Case, params: Params, compiled: bool) -> Callable[[]
 
     def passes() -> Any:
         out = function(p, x.requires_grad_())
-        return _finished(out, torch.autograd.grad(out, [x, *jax.tree.leaves(p)], y)[0])
+        return finished(out, torch.autograd.grad(out, [x, *jax.tree.leaves(p)], y)[0])
 
     return passes
 
 
-def _finished(*outputs: Tensor) -> tuple[Tensor, ...]:
+def finished(*outputs: Tensor) -> tuple[Tensor, ...]:
     if DEVICE == "cuda":
         torch.cuda.synchronize()
     return tuple(output.detach() for output in outputs)
@@ -164,7 +140,3 @@ def _kernel(weights: Tensor, log_pole: Tensor, length: int) -> Tensor:
 
 def _dense(p: Params, x: Tensor) -> Tensor:
     return functional.linear(x, p["kernel"].T, p["bias"])
-
-
-def _norm(p: Params, x: Tensor) -> Tensor:
-    return functional.layer_norm(x, x.shape[-1:], p["scale"], p["bias"])

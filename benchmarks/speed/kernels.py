@@ -1,23 +1,16 @@
-"""The native kernel: against our JAX path and a peer, and in a whole step against a release."""
+"""The native kernel: against our JAX path and a peer."""
 
 import contextlib
 import importlib
 import importlib.util
-import os
-import sys
-import tempfile
-import time
 from collections.abc import Callable
-from pathlib import Path
-from statistics import median
 from typing import Any
 
 import jax
 import numpy as np
 
-from benchmarks.speed import release, workers
-from benchmarks.speed.cases import Case
-from benchmarks.speed.measure import SIZES, disagreement
+from benchmarks.speed import workers
+from benchmarks.speed.measure import disagreement, in_turn
 from yb_jax import ops
 from yb_jax.console import say
 from yb_jax.errors import RunError
@@ -27,14 +20,11 @@ from yb_jax.ops.memory import Writes, write_and_read
 
 _SHAPES = ((16, 1024, 32), (32, 1024, 64), (8, 1024, 256), (2, 16384, 64))  # Batch, length, width.
 _HEADS, _PEER = 4, "jla"
-_STEPPED = ("yb_selective", "gated_deltanet", "mamba2", "yb_circuit", "s4d_lin")
-_NEW = ("yb_circuit",)
 
 
 def measure(repeats: int) -> dict[str, Any]:
     with contextlib.closing(workers.Worker("one core")) as worker:
-        found = {"ops": worker(time_ops, repeats)}
-    return found | {"steps": _time_steps(repeats)}
+        return {"ops": worker(time_ops, repeats)}
 
 
 def tables(found: dict[str, Any]) -> str:
@@ -51,27 +41,7 @@ def tables(found: dict[str, Any]) -> str:
         times = [*map(ms, (ours, plain, peer)), ratio(plain, ours), ratio(peer, ours)]
         lines.append([row["rule"], " x ".join(map(str, row["shape"])), *times, memory])
     header = ["kernel", "JAX", "peer", "ratio to JAX", "ratio to peer", "MB, kernel / JAX"]
-    steps = [
-        [mixer, ms(by["now"]), ms(by.get("release")), ratio(by.get("release"), by["now"])]
-        for mixer, by in found["steps"].items()
-    ]
-    return "\n\n".join(
-        [
-            markdown_table(["rule, in ms", "batch x length x width", *header], lines),
-            markdown_table(["step, in ms", "now", f"release {release.COMMIT}", "ratio"], steps),
-        ]
-    )
-
-
-def in_turn(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
-    """The median seconds of each, taking turns so that a drift of the machine hits all alike."""
-    seconds: dict[str, list[float]] = {name: [] for name in calls}
-    for _ in range(repeats):
-        for name, call in calls.items():
-            began = time.perf_counter()
-            jax.block_until_ready(call())
-            seconds[name].append(time.perf_counter() - began)
-    return {name: round(median(values), 5) for name, values in seconds.items()}
+    return markdown_table(["rule, in ms", "batch x length x width", *header], lines)
 
 
 def time_ops(repeats: int) -> list[dict[str, Any]]:
@@ -141,36 +111,3 @@ def _peer(key: Any, value: Any, query: Any, log_decay: Any, rate: Any) -> jax.Ar
     attend = importlib.import_module(f"{_PEER}.ops").linear_attention
     found = attend("gated_deltanet", query, key, value, g=log_decay, beta=rate, scale=1.0)
     return found[0] if isinstance(found, tuple) else found
-
-
-def _time_steps(repeats: int) -> dict[str, dict[str, float]]:
-    found = {}
-    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        sides = {"now": workers.Worker("command line"), "release": _worker_of(Path(folder))}
-        for worker in sides.values():
-            stack.callback(worker.close)
-        for mixer in _STEPPED:
-            say(f"A step of {mixer}")
-            case = Case(mixer, *SIZES[0], 1024)
-            present = {name: w for name, w in sides.items() if name == "now" or mixer not in _NEW}
-            params = sides["now"](workers.initial_params, case)
-            outputs = [w(workers.prepare, "yb-jax", case, params)[1] for w in present.values()]
-            if len(outputs) > 1 and not disagreement(outputs) < 2e-3:
-                raise RunError(f"A step of {mixer} differs from the release's, so is not timed.")
-            calls: Any = {
-                n: (lambda w=w: w(workers.time_once, "yb-jax")) for n, w in present.items()
-            }
-            found[mixer] = in_turn(calls, repeats)
-    return found
-
-
-def _worker_of(folder: Path) -> workers.Worker:
-    """A spawned process inherits the import path, and so runs the release's own benchmark."""
-    sys.path.insert(0, str(release.unpack(folder)))
-    try:
-        worker = workers.Worker("command line")
-        if not worker(eval, "__import__('yb_jax').__file__").startswith(os.fspath(folder)):
-            raise RunError("The release's process imported another copy of the library.")
-    finally:
-        sys.path.pop(0)
-    return worker

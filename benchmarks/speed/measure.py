@@ -1,23 +1,26 @@
 """The measurements: implementations side by side, growth with length, memory and start-up."""
 
+import contextlib
 import importlib.metadata
 import importlib.util
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
+import jax
 import numpy as np
 
-from benchmarks.speed import cases, workers
+from benchmarks.speed import cases, cells, workers
 from benchmarks.speed.cases import Case
 from yb_jax.console import say
 from yb_jax.errors import RunError
 
-SIZES = ((32, 64, 4), (8, 256, 8))  # Batch, width and depth.
+SIZES = ((32, 64), (8, 256))  # Batch and width.
 LENGTHS = (1024, 4096, 16384)
 CONTEXTS = (64, 4096)
 _SCALING_BATCH, _SCALING_WIDTH = 2, 64
@@ -28,16 +31,12 @@ class Bench:
     """The implementations, each warm in its process."""
 
     def __init__(self) -> None:
-        self._trainer = workers.Worker("command line")
-        self.environment = self._trainer(workers.environment)
+        self._importer = workers.Worker()
+        self.environment = self._importer(workers.environment)
         platform = self.environment["platform"]
-        # Each baseline's first process has no settings, and the second has the allocator's.
-        self._baselines = {"plain JAX": [self._trainer]}
-        if platform == "cpu":
-            self._baselines["plain JAX"] = [workers.Worker(), workers.Worker("allocator")]
-        self._importer = self._baselines["plain JAX"][0]
+        self._baselines = {"plain JAX": self._importer}
         if importlib.util.find_spec("torch") and platform != "tpu":
-            self._baselines["PyTorch"] = [workers.Worker(), workers.Worker("allocator")]
+            self._baselines["PyTorch"] = workers.Worker()
             self.environment["versions"]["torch"] = importlib.metadata.version("torch")
         else:
             say("PyTorch is left out: it is not installed, or cannot use this device.")
@@ -45,47 +44,33 @@ class Bench:
         self._tolerance = 2e-3 if platform == "cpu" else 5e-2
 
     def close(self) -> None:
-        for worker in (self._trainer, *(w for group in self._baselines.values() for w in group)):
+        for worker in self._baselines.values():
             worker.close()
 
-    def matmul_peak(self) -> float:
-        peaks = [group[0](workers.matmul_peak, name) for name, group in self._baselines.items()]
-        return max(self._trainer(workers.matmul_peak, "yb-jax"), *peaks)
-
     def compare(self, case: Case, repeats: int) -> dict[str, Any]:
-        """Checks that the implementations agree, then times them in turn, round after round.
-
-        A single mixer has no process settings on any side. In a step, ours has the command
-        line's, and a baseline is timed with and without the allocator's, and keeps the faster.
-        """
+        """Checks that the implementations agree, then times them in turn, round after round."""
         say(str(case))
-        entrants = [("yb-jax", self._trainer if case.depth else self._importer)]
-        for name, group in self._baselines.items():
+        entrants = [("yb-jax", self._importer)]
+        for name, worker in self._baselines.items():
             if name == "plain JAX" if case.form else case.mixer in cases.WITH_BASELINES:
-                entrants += [(name, worker) for worker in (group if case.depth else group[:1])]
+                entrants.append((name, worker))
         params = self._importer(workers.initial_params, case)
-        prepared = [worker(workers.prepare, name, case, params) for name, worker in entrants]
-        gap = None
-        if not case.dropout and len(entrants) > 1:  # Each draws its own dropout masks.
-            gap = disagreement([outputs for _, outputs in prepared])
-            if not gap < self._tolerance:
-                raise RunError(
-                    f"The implementations of {case} differ by {gap:.1e}, so are not timed."
-                )
-        seconds: list[list[float]] = [[] for _ in entrants]
-        for turn in range(repeats * (1 if case.depth else 3)):
+        prepared = {name: worker(workers.prepare, name, case, params) for name, worker in entrants}
+        gap = disagreement([out for _, out in prepared.values()]) if len(entrants) > 1 else None
+        if gap is not None and not gap < self._tolerance:
+            raise RunError(f"The implementations of {case} differ by {gap:.1e}, so are not timed.")
+        seconds: dict[str, list[float]] = {name: [] for name in prepared}
+        for turn in range(3 * repeats):
             for index in np.roll(range(len(entrants)), turn):
                 time.sleep(0.03)  # Lets the previous process's threads stop spinning.
                 name, worker = entrants[index]
-                seconds[index].append(round(worker(workers.time_once, name), 5))
+                seconds[name].append(round(worker(workers.time_once, name), 5))
         for _, worker in entrants:
             worker(workers.release)
-        slowest_first = sorted(range(len(entrants)), key=lambda index: -np.median(seconds[index]))
-        best = {entrants[index][0]: index for index in slowest_first}
         return {
             "case": case._asdict(),
-            "seconds": {name: seconds[index] for name, index in best.items()},
-            "first_call": {name: prepared[index][0] for name, index in best.items()},
+            "seconds": seconds,
+            "first_call": {name: first for name, (first, _) in prepared.items()},
             "disagreement": gap,
         }
 
@@ -94,7 +79,7 @@ class Bench:
         return {
             str(length): self._importer(
                 workers.scaling_point,
-                Case(mixer, _SCALING_BATCH, _SCALING_WIDTH, 0, length),
+                Case(mixer, _SCALING_BATCH, _SCALING_WIDTH, length),
                 3 * repeats,
             )
             for length in LENGTHS
@@ -106,7 +91,19 @@ class Bench:
         return {str(n): self._importer(workers.decoding_rate, mixer, n) for n in CONTEXTS}
 
 
-def disagreement(outputs: Sequence[Sequence[np.ndarray]]) -> float:
+def in_turn(
+    calls: dict[str, Callable[[], Any]], repeats: int, times_itself: bool = False
+) -> dict[str, float]:
+    """The median seconds of each, taking turns so that a drift of the machine hits all alike."""
+    seconds: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(repeats):
+        for name, call in calls.items():
+            began, found = time.perf_counter(), jax.block_until_ready(call())
+            seconds[name].append(found if times_itself else time.perf_counter() - began)
+    return {name: round(median(values), 5) for name, values in seconds.items()}
+
+
+def disagreement(outputs: Sequence[Sequence[Any]]) -> float:
     """The largest relative distance of any implementation's output from the first's."""
     gaps = [
         np.linalg.norm(theirs - ours) / np.linalg.norm(ours)
@@ -118,12 +115,13 @@ def disagreement(outputs: Sequence[Sequence[np.ndarray]]) -> float:
 
 def paper_step_bytes() -> int:
     """The peak resident memory of a process that takes a `yb` step of the paper preset's size."""
-    worker = workers.Worker("command line")
-    case = Case("yb", batch=48, width=256, depth=8, length=1024, dropout=0.1)
-    worker(workers.prepare, "yb-jax", case, worker(workers.initial_params, case))
-    peak = worker(workers.peak_bytes)
-    worker.close()
-    return peak
+    with contextlib.closing(workers.Worker("command line")) as worker:
+        worker(_take_a_paper_step)
+        return worker(workers.peak_bytes)
+
+
+def _take_a_paper_step() -> None:
+    cells.build(cells.make_cell("lra_image", "yb", preset="paper"))()
 
 
 def seconds_to_first_step() -> float:

@@ -1,4 +1,4 @@
-"""The library: a mixer as a user imports it, and a step as the command line runs it."""
+"""The library's mixers, as a user imports them."""
 
 import time
 from collections.abc import Callable
@@ -6,38 +6,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding
 
 from benchmarks.speed import cases
-from yb_jax.models import SequenceClassifier, TokenModel, sample
-from yb_jax.training import Config
-from yb_jax.training.engine import hosts
-from yb_jax.training.engine.batches import BatchShape, batch_shape
+from yb_jax.models import TokenModel, sample
 from yb_jax.training.engine.memory import planned_bytes
-from yb_jax.training.engine.optimizer import Knobs, adamw
-from yb_jax.training.engine.step import (
-    SPLIT,
-    Batch,
-    TrainState,
-    as_arrays,
-    make_train_step,
-)
-from yb_jax.training.objectives import Classification
 from yb_jax.training.settings.mixers import MixerSpec
-from yb_jax.training.settings.model import engine_mixers, for_the_engine
 
 
 def model(case: cases.Case) -> Any:
-    if not case.depth:
-        return MixerSpec.parse(case.mixer).preferring(causal=bool(case.form)).parts[0]()
-    return SequenceClassifier(
-        MixerSpec.parse(case.mixer).parts[0],
-        cases.CLASSES,
-        width=case.width,
-        depth=case.depth,
-        dropout=case.dropout,
-        position_scale=0.02,
-    )
+    return MixerSpec.parse(case.mixer).preferring(causal=bool(case.form)).parts[0]()
 
 
 def initial_params(case: cases.Case) -> dict[str, Any]:
@@ -65,27 +42,8 @@ def build_mixer(case: cases.Case, params: Any, both: Any = None) -> tuple[Callab
 
 
 def build(case: cases.Case, params: Any) -> Callable[[], Any]:
-    """A function that does the work once. A step returns its loss and its gradient's norm."""
-    if not case.depth:
-        return build_mixer(case, params)[0]
-    mesh, shape, rows = _lay_out(case)
-    x, y = (array[rows] for array in cases.inputs(case))
-    knobs = hosts.replicate(as_arrays(Knobs(cases.RATE, 10**6, 0, cases.DECAY, cases.CLIP)), mesh)
-    step = make_train_step(
-        for_the_engine(model(case), Config()), Classification(), mesh, shape.micro
-    )
-    state = hosts.replicate(TrainState(params, jax.jit(adamw(Knobs()).init)(params)), mesh)
-    weights = (np.arange(shape.padded) < case.batch).astype(np.float32)
-    batch = jax.device_put(
-        Batch(x, None, y, weights, rows.astype(np.uint32)), NamedSharding(mesh, SPLIT)
-    )
-
-    def run() -> Any:
-        nonlocal state
-        state, metrics = jax.block_until_ready(step(state, batch, knobs))
-        return (metrics.loss, metrics.grad_norm)
-
-    return run
+    """A function that does the work once."""
+    return build_mixer(case, params)[0]
 
 
 def decoding_rate(mixer: str, context: int, tokens: int = 200) -> float:
@@ -97,10 +55,3 @@ def decoding_rate(mixer: str, context: int, tokens: int = 200) -> float:
     next(stream), next(stream)  # These read the prompt and compile.
     began = time.perf_counter()
     return sum(1 for _ in stream) / (time.perf_counter() - began)
-
-
-def _lay_out(case: cases.Case) -> tuple[Any, BatchShape, np.ndarray]:
-    mesh = hosts.make_mesh()
-    scans = engine_mixers(MixerSpec.parse(case.mixer).parts[0], Config())().scans
-    shape = batch_shape(case.batch, mesh.size, case.length, case.width, scans=scans)
-    return mesh, shape, np.arange(shape.padded) % case.batch

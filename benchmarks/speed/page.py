@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.speed import kernels, packing, sweeps, trainer
-from benchmarks.speed.cases import WITH_BASELINES, Case
+from benchmarks.speed import kernels, packing, steps, sweeps, trainer
+from benchmarks.speed.cases import Case
 from benchmarks.speed.workers import MODULES
 from yb_jax.comparison.report.style import (
     add_legend,
@@ -26,19 +26,16 @@ def report(found: dict[str, Any]) -> str:
         f"{k} {v}" for k, v in machine["versions"].items() if k in ("jax", "flax", "torch")
     )
     text = f"{machine['count']} x {machine['kind']}, {machine['cores']} cores; {versions}."
-    if "matmul_peak" in found:
-        text += (
-            f" Matmul peak: {found['matmul_peak'] / 1e9:.0f} GFLOP/s. Times are in milliseconds, as"
-            " median ± half the interquartile range. A ratio above 1 means that yb-jax is faster."
-        )
+    text += " Times are in milliseconds. A ratio above 1 means that yb-jax is faster."
     return f"{text}\n\n{tables(found)}"
 
 
 def tables(found: dict[str, Any]) -> str:
     parts = []
-    for title, whole in (("Whole training step", True), ("One mixer, forward and backward", False)):
-        if rows := [row for row in found["comparisons"] if bool(row["case"]["depth"]) == whole]:
-            parts += [f"### {title}", _comparison(rows, found["matmul_peak"], whole)]
+    if "steps" in found:
+        parts += ["### A training step on one core", steps.table(found["steps"])]
+    if found["comparisons"]:
+        parts += ["### One mixer, forward and backward", _comparison(found["comparisons"])]
     if gaps := [
         row["disagreement"] for row in found["comparisons"] if row["disagreement"] is not None
     ]:
@@ -96,22 +93,12 @@ def plot(scaling: dict[str, Any], path: Path) -> None:
     save_figure(figure, path)
 
 
-def model_flops(case: Case) -> float:
-    """The matmuls that any implementation of a step must do. Transforms are not counted."""
-    per_token = 4 * case.width**2  # The MLP.
-    if case.mixer in ("lru", "transformer"):
-        per_token += 4 * case.width**2
-    if case.mixer == "transformer":
-        per_token += 2 * case.length * case.width
-    return 6.0 * per_token * case.batch * case.length * case.depth
-
-
-def _comparison(rows: list[dict[str, Any]], peak: float, whole: bool) -> str:
+def _comparison(rows: list[dict[str, Any]]) -> str:
     lines = []
     for row in rows:
         case, seconds = Case(**row["case"]), row["seconds"]
         ours = median(seconds["yb-jax"])
-        size = f"{case.batch} x {case.width}" + f" x {case.depth if whole else case.length:,}"
+        size = f"{case.batch} x {case.width}" + f" x {case.length:,}"
         compiling = (
             f"{max(0, row['first_call'][n] - median(seconds[n])):.1f}"
             for n in list(MODULES)[:2]
@@ -119,9 +106,7 @@ def _comparison(rows: list[dict[str, Any]], peak: float, whole: bool) -> str:
         )
         lines.append(
             [
-                case.mixer
-                + (f", dropout {case.dropout}" if case.dropout else "")
-                + (f", causal, against {case.form}" if case.form else ""),
+                case.mixer + (f", causal, against {case.form}" if case.form else ""),
                 size,
                 *(_spread(seconds[name]) if name in seconds else "" for name in MODULES),
                 *(
@@ -129,21 +114,16 @@ def _comparison(rows: list[dict[str, Any]], peak: float, whole: bool) -> str:
                     for name in list(MODULES)[1:]
                 ),
                 " / ".join(compiling),
-                *(
-                    [f"{model_flops(case) / ours / peak:.0%}" * (case.mixer in WITH_BASELINES)]
-                    if whole
-                    else []
-                ),
             ]
         )
     header = [
         "mixer",
-        "batch x width" + (" x depth" if whole else " x length"),
+        "batch x width x length",
         *MODULES,
         "ratio to plain",
         "ratio to PyTorch",
     ]
-    return markdown_table([*header, "compile s, ours / plain", *["share of peak"] * whole], lines)
+    return markdown_table([*header, "compile s, ours / plain"], lines)
 
 
 def _spread(seconds: list[float]) -> str:

@@ -6,7 +6,6 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import optax
 
 from benchmarks.speed import cases, plain_recurrences
 
@@ -85,43 +84,7 @@ def build(case: cases.Case, params: Params) -> Callable[[], Any]:
         out, back = jax.vjp(mix, p, h)
         return out, *back(cotangent)[::-1]
 
-    if not case.depth:
-        return lambda: jax.block_until_ready(passes(params, x, y))[:2]
-
-    def loss(p: Params, pixels: jax.Array, labels: jax.Array, key: jax.Array) -> jax.Array:
-        keys = iter(jax.random.split(key, 3 * case.depth))
-
-        def drop(h: jax.Array) -> jax.Array:
-            return nn.Dropout(case.dropout, deterministic=False).apply({}, h, rng=next(keys))  # type: ignore[return-value]
-
-        h = _dense(p["embed"], pixels) + p["positions__position"][None]
-        for block in (p[f"block_{index}"] for index in range(case.depth)):
-            h += drop(mix(block.get("mixer", {}), _norm(block["mixer_norm"], h)))
-            hidden = nn.gelu(_dense(block["mlp_in"], _norm(block["mlp_norm"], h)))
-            h += drop(_dense(block["mlp_out"], drop(hidden)))
-        logits = _dense(p["head"], _norm(p["final_norm"], h).mean(1))
-        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
-
-    optimizer = optax.chain(
-        optax.clip_by_global_norm(cases.CLIP), optax.adamw(cases.RATE, weight_decay=cases.DECAY)
-    )
-
-    def update(state: Any, pixels: jax.Array, labels: jax.Array) -> Any:
-        p, moments, key = state
-        value, grads = jax.value_and_grad(loss)(p, pixels, labels, key)
-        updates, moments = optimizer.update(grads, moments, p)
-        state = optax.apply_updates(p, updates), moments, jax.random.fold_in(key, 1)
-        return state, (value, optax.tree.norm(grads))
-
-    step = jax.jit(update, donate_argnums=0)
-    state = params, jax.jit(optimizer.init)(params), jax.random.key(0)
-
-    def run() -> Any:
-        nonlocal state
-        state, outputs = jax.block_until_ready(step(state, x, y))
-        return outputs
-
-    return run
+    return lambda: jax.block_until_ready(passes(params, x, y))[:2]
 
 
 def _poles(p: Params) -> tuple[jax.Array, jax.Array]:
@@ -138,7 +101,3 @@ def _kernel(weights: jax.Array, log_pole: jax.Array, length: int) -> jax.Array:
 
 def _dense(p: Params, x: jax.Array) -> Any:
     return nn.Dense(len(p["bias"])).apply({"params": p}, x)
-
-
-def _norm(p: Params, x: jax.Array) -> Any:
-    return nn.LayerNorm(epsilon=1e-5).apply({"params": p}, x)

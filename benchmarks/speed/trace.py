@@ -8,26 +8,24 @@ from pathlib import Path
 import jax
 from absl import app, flags, logging
 
-from benchmarks.speed import ours
-from benchmarks.speed.cases import Case
-from benchmarks.speed.measure import SIZES
+from benchmarks.speed import cells
 from yb_jax.cli import process
 from yb_jax.cli.flags import words
 from yb_jax.escaping import markdown_table
 
 # By the first of these words in an operation's name. XLA hands both matmuls and sums to YNNPACK.
 _KINDS = {
+    "C++ kernels": ("ffi_call",),
     "matmuls and sums": ("ynn", "dot"),
     "FFTs": ("fft",),
     "transposes and copies": ("transpose", "copy"),
-    "waiting for the other core": ("all-reduce",),
     "elementwise": ("",),
 }
 
 
-def shares(case: Case) -> dict[str, float]:
+def shares(task: str, mixer: str) -> dict[str, float]:
     """Each kind of operation's share of the time in three traced steps."""
-    step = ours.build(case, ours.initial_params(case))
+    step = cells.build(cells.make_cell(task, mixer))
     step()
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):
@@ -48,10 +46,9 @@ def main(_: Sequence[str]) -> None:
     process.configure_process()
     rows = []
     for mixer in words(flags.FLAGS.mixers):
-        for size in SIZES:
-            found = shares(Case(mixer, *size, 1024))
-            rows.append([mixer, " x ".join(map(str, size)), *(f"{s:.0%}" for s in found.values())])
-    print(markdown_table(["mixer", "batch x width x depth", *_KINDS], rows))
+        for task in cells.TASKS:
+            rows.append([mixer, task, *(f"{s:.0%}" for s in shares(task, mixer).values())])
+    print(markdown_table(["mixer", "task", *_KINDS], rows))
 
 
 if __name__ == "__main__":

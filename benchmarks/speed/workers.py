@@ -20,14 +20,13 @@ import numpy as np
 from benchmarks.speed.cases import Case
 
 MODULES = {"yb-jax": "ours", "plain JAX": "plain_jax", "PyTorch": "eager_torch"}
-_ready: dict[str, Callable[[], Any]] = {}
+ready: dict[str, Callable[[], Any]] = {}
 
 
 class Worker:
     """A process that runs the functions below, one call at a time.
 
-    Its `settings` are none (""), the `allocator`'s, those and `one core`, or all those of the
-    `command line`.
+    Its `settings` are none (""), `one core` with the allocator's, or those of the `command line`.
     """
 
     def __init__(self, settings: str = "") -> None:
@@ -46,7 +45,7 @@ def _start(settings: str) -> None:
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # Compilation is timed too.
     if settings == "one core" and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    if settings in ("allocator", "one core"):
+    if settings == "one core":
         importlib.import_module("yb_jax.runtime").keep_freed_memory()
     elif settings:
         importlib.import_module("yb_jax.cli.process").configure_process()
@@ -65,8 +64,8 @@ def prepare(name: str, case: Case, params: Any) -> tuple[float, list[np.ndarray]
     """Builds a case and runs it once. Returns the seconds that took, and part of the outputs."""
     build = _module(name).build
     began = time.perf_counter()
-    _ready[name] = build(case, params)
-    outputs = _ready[name]()
+    ready[name] = build(case, params)
+    outputs = ready[name]()
     seconds = time.perf_counter() - began
     arrays = [np.asarray(out.cpu() if name == "PyTorch" else out) for out in outputs]
     return seconds, [array[:2].copy() if array.ndim else array for array in arrays]
@@ -74,12 +73,12 @@ def prepare(name: str, case: Case, params: Any) -> tuple[float, list[np.ndarray]
 
 def time_once(name: str) -> float:
     began = time.perf_counter()
-    _ready[name]()
+    ready[name]()
     return time.perf_counter() - began
 
 
 def release() -> None:
-    _ready.clear()
+    ready.clear()
     gc.collect()
 
 
@@ -89,7 +88,7 @@ def scaling_point(case: Case, repeats: int) -> dict[str, Any]:
     # Most mixers' parameters fit every length, and initialising them takes a compilation.
     params = initial_params(case if case.mixer == "yb_dense" else case._replace(length=16))
     run, memory = ours.build_mixer(case, params)
-    _ready["yb-jax"] = run
+    ready["yb-jax"] = run
     warm_up = time_once("yb-jax")
     seconds = [time_once("yb-jax") for _ in range(repeats if warm_up < 1 else 2)]
     release()
@@ -100,33 +99,16 @@ def decoding_rate(mixer: str, context: int) -> float:
     return _module("yb-jax").decoding_rate(mixer, context)
 
 
-def matmul_peak(name: str) -> float:
-    """The best float32 rate of a large matmul on all devices, in FLOP a second."""
-    size = 2048
-    if name == "PyTorch":
-        torch = importlib.import_module("torch")
-        matrices = [torch.ones(size, size, device=_module(name).DEVICE)]
-    else:
-        import jax
-
-        matrices = [jax.device_put(np.ones((size, size), np.float32), d) for d in jax.devices()]
-    seconds = []
-    for _ in range(5):
-        began = time.perf_counter()
-        for product in [matrix @ matrix for matrix in matrices]:
-            float(product[0, 0])
-        seconds.append(time.perf_counter() - began)
-    return 2 * size**3 * len(matrices) / min(seconds)
-
-
 def environment() -> dict[str, Any]:
     from yb_jax import runtime
+    from yb_jax.ops.native import build
     from yb_jax.training.engine import hosts
     from yb_jax.training.store import results
 
     return {
         **results.devices(hosts.make_mesh()),
         "cores": runtime.usable_cores(),
+        "vectors": [name for name in ("avx2", "avx512f", "asimd") if name in build.processor()],
         "versions": results.versions(),
     }
 

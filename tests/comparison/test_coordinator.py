@@ -142,7 +142,7 @@ def test_each_worker_compiles_one_step_and_their_number_changes_no_result(
 
 
 @pytest.mark.slow
-def test_a_lone_run_gets_every_device_and_others_what_they_ask_for(tmp_path):
+def test_a_lone_run_gets_every_device_and_others_what_they_ask_for(tmp_path, split):
     def devices(name, **options):
         return [r["devices"]["count"] for r in plain(workdir=tmp_path / name, **options).results]
 

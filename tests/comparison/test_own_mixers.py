@@ -8,6 +8,7 @@ import shutil
 import flax.linen as nn
 import pytest
 
+from benchmarks import records
 from tests.helpers import TINY, tiny_config
 from yb_jax.cli import main
 from yb_jax.comparison import sweep
@@ -149,5 +150,9 @@ def test_a_labs_sweep_serves_as_the_record(tmp_path):
     assert main(["report", f"--workdir={tmp_path}/mine"]) == 0
 
 
-def test_the_record_is_small():
-    assert 0 < sum(path.stat().st_size for path in entries.SHIPPED.glob("*/*.jsonl")) < 10**6
+def test_the_record_is_as_its_writer_leaves_it_with_nothing_that_no_table_shows(tmp_path):
+    for path in entries.SHIPPED.glob("*/*.jsonl"):
+        rows = entries.read_lines(path)
+        entries.write_lines(tmp_path / "again", rows)
+        assert (tmp_path / "again").stat().st_size == path.stat().st_size, path
+        assert rows and all(records.slimmed(run, row) == run for row in rows for run in row.runs)

@@ -151,7 +151,7 @@ def test_devices_share_a_table_and_batch_norm_and_own_options_are_disclosed(fini
     chip = {"platform": "tpu", "kind": "TPU v5 lite", "count": 1}
     edit(tmp_path / "b/result.json", devices=chip, batch_norm_examples=4)
     text = write_report(tmp_path)
-    assert text.count("## smnist") == 1 and "4 x cpu for yb; 1 x TPU v5 lite for lru" in text
+    assert text.count("## smnist") == 1 and "1 x cpu for yb; 1 x TPU v5 lite for lru" in text
     assert "at a time: 8 for yb; 4 for lru" in text and "yb was given init_scale=0.15" in text
 
 

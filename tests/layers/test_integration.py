@@ -9,7 +9,7 @@ import optax
 import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from tests.helpers import gap, jitted, nnx, normal, our_nnx, tree_gap, variables_of
+from tests.helpers import SHARED, gap, jitted, nnx, normal, our_nnx, passes, tree_gap, variables_of
 from yb_jax.layers import MIXERS, make_mixer, param_groups
 from yb_jax.ops.platform import compiling_for
 
@@ -25,14 +25,14 @@ def value_and_gradient(mixer):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MIXERS)
 def test_a_sharded_batch_under_plain_jit_is_right_and_never_gathered(name):
-    mixer, x = make_mixer(name), normal(4, 150, 8) if name == "transformer" else X
-    variables, mask = variables_of(mixer, *X.shape[1:]), x[..., 0] > -1
-    expected = value_and_gradient(mixer)(variables, x, mask)
+    mixer, x = make_mixer(name), normal(4, 150, 8) if name == "transformer" else normal(*SHARED)
+    variables, arrays = variables_of(mixer, *X.shape[1:]), (x, x[..., 0] > -1, np.cos(x) / x.size)
+    expected = passes(mixer)(variables, *arrays)
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = Mesh(np.array(jax.devices()), ("data",), axis_types=(kind,))
         with jax.set_mesh(mesh):
-            batch = jax.device_put((x, mask), NamedSharding(mesh, PartitionSpec("data")))
-            compiled = value_and_gradient(mixer).lower(variables, *batch).compile()
+            batch = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec("data")))
+            compiled = passes(mixer).lower(variables, *batch).compile()
             assert tree_gap(compiled(variables, *batch), expected) < 1e-4
         assert "all-gather" not in compiled.as_text()
 
@@ -89,14 +89,18 @@ def test_a_scanned_stack_equals_a_loop(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MIXERS)
 def test_nnx_gives_the_linen_result(name):
-    @nnx.jit
+    """The wrapper is the same for all, so most are only traced."""
+
     def build_and_apply(x):
         mixer = our_nnx.make_mixer(name, 8, rngs=nnx.Rngs(jax.random.key(0, impl="rbg")), length=38)
         return mixer(x), nnx.state(mixer, nnx.Param)
 
-    y, state = build_and_apply(X[0])
+    runs = name in ("yb", "lru", "yb_circuit")
+    y, state = nnx.jit(build_and_apply)(X[0]) if runs else jax.eval_shape(build_and_apply, X[0])
     params = nnx.to_pure_dict(state).get("bridge", {})
-    assert gap(y, jitted(make_mixer(name))({"params": params}, X[0])) < 1e-4
+    linen = variables_of(make_mixer(name), 38, 8).get("params", {})
+    assert jax.tree.map(np.shape, (y, params)) == jax.tree.map(np.shape, (X[0], linen))
+    assert not runs or gap(y, jitted(make_mixer(name))({"params": params}, X[0])) < 1e-4
     assert jax.tree.leaves(param_groups(state)) == jax.tree.leaves(param_groups(params))
 
 

@@ -38,6 +38,7 @@ VARIANTS = [
     *((name, {"backend": "native"}) for name in ("gated_deltanet", "gated_conv", "rg_lru")),
     ("gated_conv", {"causal": True}),
     ("yb_frame", {"backend": "native"}),
+    *((name, {"backend": "native"}) for name in ("s4d_lin", "lru")),
     ("transformer", {"backend": "native", "convolves": True, "num_heads": 2}),
     ("kda", {"backend": "native", "double_step": True}),
     ("deltaproduct", {"causal": True, "steps": 3, "forgets": False, "convolves": False}),

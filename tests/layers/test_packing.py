@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.helpers import gap, jitted, nnx, normal, our_nnx, tree_gap, variables_of
+from tests.helpers import SHARED, gap, jitted, nnx, normal, our_nnx, passes, tree_gap, variables_of
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, Guarantee, checks, make_mixer, packing
 from yb_jax.layers.selective import SelectiveMixer
@@ -23,16 +23,17 @@ WITH_GRADIENTS = [
 ]
 # An id returns, and documents are shorter than a convolution, and longer than a chunk.
 LENGTHS, NAMES = [5, 1, 2, 36, 4], [7, 3, 7, 0, -1]
-IDS, X = np.repeat(NAMES, LENGTHS), normal(48, 12)
+IDS, X = np.repeat(NAMES, LENGTHS), normal(48, 8)
 MASK = ~np.isin(np.arange(48), [0, 5, 20, 43, 44, 47])
 
 
-def alone(mixer, variables, x):
+def alone(mixer, variables, x, cotangent):
     """Each document at the front of a row of its own. Padding after it changes no such mixer."""
-    places = np.cumsum([0, *LENGTHS[:-1]])[:, None] + np.arange(36)
-    within = np.arange(36) < np.array(LENGTHS)[:, None]
-    places = np.where(within, places, 0)
-    return mixer.apply(variables, x[places], within & MASK[places])[within]
+    within = np.arange(SHARED[1]) < np.array([*LENGTHS, 0, 0, 0])[:, None]
+    rows, real, given = np.zeros(SHARED, np.float32), within.copy(), np.zeros(SHARED, np.float32)
+    rows[within], real[within], given[within] = x, MASK, cotangent
+    y, (by_variables, by_input) = jax.device_get(passes(mixer)(variables, rows, real, given))
+    return y[within], (by_variables, by_input[within])
 
 
 @pytest.mark.slow
@@ -41,25 +42,23 @@ def test_outputs_and_gradients_are_those_of_each_document_alone(name):
     mixer = PACKING[name]
 
     @jax.jit
-    def both(variables, x):
-        def passes(function):
-            y, pull_back = jax.vjp(function, variables, x)
-            return y, pull_back(X[::-1])
+    def packed(variables, x):
+        y, pull_back = jax.vjp(lambda v, h: mixer.apply(v, h, MASK, segment_ids=IDS), variables, x)
+        return y, pull_back(X[::-1])
 
-        packed = passes(lambda v, h: mixer.apply(v, h, MASK, segment_ids=IDS))
-        return packed, passes(lambda v, h: alone(mixer, v, h))
-
-    packed, apart = both(variables_of(mixer, 4, 12), X)
-    assert tree_gap(packed, apart) < 1e-4 * max(abs(a).max() for a in jax.tree.leaves(apart))
+    variables = variables_of(mixer, 4, 8)
+    apart = alone(mixer, variables, X, X[::-1])
+    scale = max(abs(a).max() for a in jax.tree.leaves(apart))
+    assert tree_gap(packed(variables, X), apart) < 1e-4 * scale
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STREAMING)
-def test_a_stream_carries_a_document_over_and_notices_a_new_one(name):
+def test_a_stream_carries_a_document_over_notices_a_new_one_and_keeps_a_nan_in_its_own(name):
     """Chunks of 4 end inside a document, at its end, and on a masked token that starts one."""
     mixer = PACKING[name]
     ids, mask = np.stack([IDS, np.roll(IDS, -1)]), np.stack([MASK, np.roll(MASK, -1)])
-    x, variables = normal(2, 48, 12), variables_of(mixer, 4, 12)
+    x, variables = normal(2, 48, 8), variables_of(mixer, 4, 8)
 
     def chunk(state, inputs):
         h, real, names = inputs
@@ -72,16 +71,25 @@ def test_a_stream_carries_a_document_over_and_notices_a_new_one(name):
         )
         return state, jax.numpy.concatenate([y, last[:, None]], axis=1)
 
-    pieces = [a.reshape(2, 12, 4, *a.shape[2:]).swapaxes(0, 1) for a in (x, mask, ids)]
-    _, y = jax.lax.scan(chunk, mixer.init_state((2,), 12, 40, packed=True), pieces)
-    whole = jitted(mixer)(variables, x, mask, segment_ids=ids)
-    assert gap(y.swapaxes(0, 1).reshape(x.shape), whole) < 1e-4
-    assert name == "none" or gap(whole, jitted(mixer)(variables, x, mask)) > 0.01
+    def both(x):
+        pieces = [a.reshape(2, 12, 4, *a.shape[2:]).swapaxes(0, 1) for a in (x, mask, ids)]
+        _, y = jax.lax.scan(chunk, mixer.init_state((2,), 8, 40, packed=True), pieces)
+        whole = jitted(mixer)(variables, x, mask, segment_ids=ids)
+        return np.stack([np.swapaxes(y, 0, 1).reshape(x.shape), whole])
+
+    streamed, whole = clean = both(x)
+    assert gap(streamed, whole) < 1e-4
+    assert (
+        name == "none" or gap(whole, jitted(mixer)(variables, x, mask, segment_ids=0 * ids)) > 0.01
+    )
+    spoiled = both(np.where(np.isin(np.arange(48), [14, 15])[:, None], np.nan, x))
+    assert gap(clean[:, ids != 0], spoiled[:, ids != 0]) == 0
+    assert np.isnan(spoiled[:, :, 14:16]).any(-1).all()
 
 
 @pytest.mark.slow
 def test_a_model_and_nnx_take_the_ids_and_a_plain_state_serves_at_first():
-    mixer = our_nnx.make_mixer("gated_conv", 12, rngs=nnx.Rngs(0), causal=True)
+    mixer = our_nnx.make_mixer("gated_conv", 8, rngs=nnx.Rngs(0), causal=True)
     head, state = mixer.stream(X[:5], mixer.init_state(()), segment_ids=IDS[:5])
     last, _ = mixer.step(X[5], state, segment_ids=IDS[5])
     assert gap(np.concatenate([head, last[None]]), mixer(X[:6], segment_ids=IDS[:6])) < 1e-5
@@ -123,7 +131,7 @@ def test_the_refusal_names_every_mixer_that_packs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*STREAMING, "lru on an accelerator", "rg_lru", "transformer"])
+@pytest.mark.parametrize("name", ["lru on an accelerator", "rg_lru", "transformer"])
 def test_a_nan_stays_in_its_document_in_parallel_and_by_steps(name):
     mixer, x = PACKING.get(name, PACKING["lru, causal"]), normal(24, 16)
     variables, ids = variables_of(mixer, 4, 16), np.repeat([0, 1, 2], [3, 8, 13])

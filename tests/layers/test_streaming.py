@@ -82,16 +82,15 @@ def test_the_state_keeps_its_dtype_and_its_shape_is_checked(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DECLARED)
 def test_a_sharded_batch_streams(name):
-    mixer, x, split = DECLARED[name], normal(4, 40, 8), PartitionSpec("data")
+    mixer, x, split = DECLARED[name], normal(4, 45, 8), PartitionSpec("data")
     variables, mask = variables_of(mixer, 4, 8), x[..., 0] > -1
 
     def stream(x, mask):
-        state = mixer.init_state(x.shape[:1], 8, 41)
-        _, state = mixer.apply(variables, x, state, mask, method="stream")
-        return mixer.apply(variables, x[:, 0], state, mask[:, 0], method="step")[0]
+        _, state = jitted(mixer, "stream")(variables, x, mixer.init_state(x.shape[:1], 8, 90), mask)
+        return jitted(mixer, "step")(variables, x[:, 0], state, mask[:, 0])[0]
 
     mesh = Mesh(np.array(jax.devices()), ("data",), axis_types=(AxisType.Explicit,))
-    expected = jax.jit(stream)(x, mask)
+    expected = stream(x, mask)
     with jax.set_mesh(mesh):
         batch = jax.device_put((x, mask), NamedSharding(mesh, split))
         assert gap(jax.jit(stream)(*batch), expected) < 1e-5

@@ -54,7 +54,9 @@ def test_the_planner_defers_to_the_user():
 
 
 @pytest.mark.slow
-def test_a_tight_limit_changes_the_plan_and_not_the_result(finished, tmp_path, monkeypatch, capsys):
+def test_a_tight_limit_changes_the_plan_and_not_the_result(
+    finished, tmp_path, monkeypatch, capsys, split
+):
     sizes = iter([2 * 2**30, 2**29])
     monkeypatch.setattr(memory, "planned_bytes", lambda compiled: next(sizes))
     monkeypatch.setattr(memory, "device_limit", lambda _: 2**30)

@@ -8,6 +8,7 @@ import pytest
 from tests.data import releases
 from tests.helpers import gap, tiny_config, tree_gap, variables_of, write_files
 from yb_jax.training import evaluate, load_run, make_config, train
+from yb_jax.training.launch import dry_run
 from yb_jax.training.store.workdir import read_variables
 
 pytestmark = pytest.mark.slow
@@ -32,7 +33,10 @@ def test_each_task_has_its_published_settings_and_trains_with_its_block(task, tm
     write_files(tmp_path / "data", releases.lra() | releases.imdb() | releases.cifar_binary())
     small = {"width": 8, "depth": 1, "length": 16, "batch_size": 4, "val_size": 2, "steps": 3}
     config = make_config(task, "s4d_lin", "lra", data_dir=tmp_path / "data", validations=1, **small)
-    assert np.isfinite(train(config, tmp_path / "run")["test_loss"])
+    if task in ("lra_retrieval", "lra_image"):  # Between them, they have every option of a block.
+        assert np.isfinite(train(config, tmp_path / "run")["test_loss"])
+    else:
+        assert "Plan: 1 run" in dry_run(config)  # It reads the data, and traces the model.
 
 
 def test_batch_norm_survives_a_resume_and_predicts_each_example_alone(tmp_path):

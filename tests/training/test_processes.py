@@ -12,7 +12,7 @@ import sys
 import pytest
 
 from benchmarks import kills
-from tests.helpers import ROOT, TINY, as_flags, snapshot, tree_gap
+from tests.helpers import ROOT, TINY, as_flags, cache_with_kernels, snapshot, tree_gap
 from yb_jax.training import sweep
 from yb_jax.training.engine.metrics import read_metrics
 from yb_jax.training.store.workdir import read_variables
@@ -21,9 +21,8 @@ pytestmark = pytest.mark.slow
 
 
 def test_kill_9_changes_nothing(tmp_path):
-    outcome = kills.survive(
-        ["train", *as_flags({**TINY, "task": "induction", "steps": 40})], tmp_path, kills=3
-    )
+    settings = {**TINY, "task": "induction", "steps": 150, "length": 256, "width": 32}
+    outcome = kills.survive(["train", *as_flags(settings)], tmp_path, kills=3)
     assert len(outcome.killed_at) == 3 and outcome.during_a_save >= 1
     assert outcome.differences == []
 
@@ -60,7 +59,7 @@ def two_hosts(tmp_path, verb, settings, workdirs=("run", "run"), start=("-m", "y
     environment = {
         **os.environ,
         "JAX_NUM_CPU_DEVICES": "1",
-        "YB_JAX_CACHE": str(tmp_path / "cache"),
+        "YB_JAX_CACHE": str(cache_with_kernels(tmp_path / "cache")),
     }
     flags = as_flags({**settings, "coordinator": address, "num_processes": 2})
     processes = [

@@ -1,7 +1,9 @@
+import re
+
 import numpy as np
 import pytest
 
-from tests.helpers import normal
+from tests.helpers import ROOT, normal
 from yb_jax.cli import main
 from yb_jax.comparison.plan import planning
 from yb_jax.data.registry import inapplicable
@@ -19,10 +21,15 @@ MAY_DIFFER = {"mixer", "options", "learning_rate", "filter_factor", "max_pole_ra
 OF_THE_FRAME = {"grow", "label_smoothing", "weight_decay", "validations"}
 
 
+def test_the_tasks_are_those_that_the_manual_lists():
+    table = (ROOT / "docs/data.md").read_text().split("\n\n")[2]
+    cells = (line.split("|")[1] for line in table.splitlines())
+    assert sorted(re.findall(r"`(\w+)`", "".join(cells))) == task_names()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", ["quick", "standard", "paper", "lra"])
 def test_every_mixer_gets_the_same_scaffold_steps_and_data(preset):
-    assert len(task_names()) == 16
     for task in task_names():
         mixers = causal_mixers() if task == "text_lm" else MIXERS
         if preset == "lra" and task.startswith("lra_"):  # S5 has published settings of its own.

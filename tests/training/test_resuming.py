@@ -58,7 +58,7 @@ def test_an_old_result_gets_its_control_from_the_data(begun):
 
 
 @pytest.mark.slow
-def test_the_stored_sweep_of_format_2_opens_and_resumes_on_other_devices(tmp_path):
+def test_the_stored_sweep_of_format_2_opens_and_resumes_on_other_devices(tmp_path, split):
     """The fixture was written on one device. Never regenerate it."""
     folder = shutil.copytree(ROOT / "tests/fixtures/format_2", tmp_path / "moved")
     run = folder / "tiny/yb_selective/seed0"

@@ -9,12 +9,14 @@ from types import SimpleNamespace
 import pytest
 
 from tests.helpers import ROOT, poison, snapshot, tiny_config, tree_gap
+from yb_jax.data.registry import layout_of
 from yb_jax.errors import OutOfTimeError, RunError, UsageError
+from yb_jax.ops.platform import compiling_for
 from yb_jax.training import evaluate, load_run, make_config, train, write_report
 from yb_jax.training.engine import checkpoints, feeding, interrupts, loop, memory
 from yb_jax.training.engine.interrupts import Interrupted
 from yb_jax.training.engine.metrics import read_metrics
-from yb_jax.training.engine.scoring import Scorer
+from yb_jax.training.engine.scoring import Scorer, useful_devices
 from yb_jax.training.store import workdir as folder
 
 
@@ -41,7 +43,7 @@ def test_the_result_records_the_run(finished):
         "params",
         "examples_per_second",
     } <= result.keys()
-    assert (result["steps"], result["data"]["test"], result["devices"]["count"]) == (12, 21, 4)
+    assert (result["steps"], result["data"]["test"], result["devices"]["count"]) == (12, 21, 1)
     assert result["config"]["dropout"] == 0.1 and result["mixer_options"]["num_basis"] == 32
     assert "jax" in result["versions"]
     assert [r["step"] for r in read_metrics(finished)] == [*range(1, 7), *range(6, 13), 12]
@@ -88,6 +90,34 @@ def test_signals_save_and_the_run_resumes_bit_for_bit(finished, tmp_path, monkey
         log.write('{"step": 3, "split": "train", "loss": 9}\n{"step": 4, "spl')
     train(tiny_config(), tmp_path)
     assert_same_run(tmp_path, finished)
+
+
+@pytest.mark.slow
+def test_a_run_on_four_devices_resumes_bit_for_bit_and_agrees_with_one(
+    finished, tmp_path, split, monkeypatch
+):
+    monkeypatch.setattr(loop, "_VALIDATED_SECONDS", 0)
+    assert train(tiny_config(), tmp_path / "calm")["devices"]["count"] == 4
+    stopped = shutil.ignore_patterns("12", "result.json", "model.npz")
+    train(tiny_config(), shutil.copytree(tmp_path / "calm", tmp_path / "rough", ignore=stopped))
+    assert_same_run(tmp_path / "calm", tmp_path / "rough")
+    assert tree_gap(*map(folder.read_variables, (tmp_path / "calm", finished))) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("task", "settings", "count"),
+    [
+        ("parity", {"width": 8, "depth": 1, "batch_size": 4}, 1),
+        ("induction", {"depth": 1, "batch_size": 24}, 2),
+        ("lra_image", {}, 4),
+        ("lra_image", {"batch_size": 3, "width": 256}, 3),
+    ],
+)
+def test_a_step_is_split_only_over_the_cpu_devices_that_it_keeps_busy(task, settings, count):
+    config = make_config(task, "none", **settings)
+    assert len(useful_devices(config, layout_of(config))) == count
+    with compiling_for("gpu"):
+        assert len(useful_devices(config, layout_of(config))) == 4
 
 
 def test_a_damaged_checkpoint_falls_back_with_a_warning(finished, unfinished, capsys):
@@ -246,7 +276,7 @@ def test_bfloat16_learns_induction(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_stored_run_of_format_1_opens_reports_and_resumes_on_other_devices(tmp_path):
+def test_the_stored_run_of_format_1_opens_reports_and_resumes_on_other_devices(tmp_path, split):
     """The fixture was written on one device. Never regenerate it: add one for each new format."""
     run = shutil.copytree(ROOT / "tests/fixtures/format_1", tmp_path / "moved")
     stored, params = json.loads((run / "result.json").read_text()), folder.read_variables(run)

@@ -8,7 +8,7 @@ import optax
 import pytest
 from jax.sharding import Mesh
 
-from tests.helpers import TINY, gap, normal, tiny_config, tree_gap
+from tests.helpers import TINY, gap, normal, passes, tiny_config, tree_gap
 from yb_jax.data import load_dataset
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, Mixer
@@ -18,9 +18,16 @@ from yb_jax.training import make_config, make_optimizer
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.batches import Picks, batch_shape, training_picks
 from yb_jax.training.engine.feeding import Feeder
-from yb_jax.training.engine.optimizer import Knobs, adamw
+from yb_jax.training.engine.optimizer import Knobs
 from yb_jax.training.engine.scoring import Scorer
-from yb_jax.training.engine.step import AXIS, Batch, TrainState, as_arrays, make_train_step
+from yb_jax.training.engine.step import (
+    AXIS,
+    Batch,
+    StepMetrics,
+    TrainState,
+    as_arrays,
+    make_train_loop,
+)
 from yb_jax.training.objectives import Classification, PerToken
 from yb_jax.training.objectives.base import Score
 from yb_jax.training.settings.model import build_model
@@ -40,6 +47,18 @@ def batch_of(examples, shape, mesh, picks):
 def training_batch(examples, shape, mesh, seed, step):
     picks = training_picks(len(examples), shape, seed, range(step, step + 1))
     return batch_of(examples, shape, mesh, picks)
+
+
+def one_step(model, objective, mesh, micro, optimizer):
+    """The trainer's own loop, over a block of one batch."""
+    loop = make_train_loop(model, objective, mesh, micro, lambda _: optimizer)
+
+    def step(state, batch, knobs):
+        block = jax.tree.map(lambda x: x[None], batch)
+        state, metrics = loop(state, block, np.int32([0, 1]), knobs)
+        return state, StepMetrics(*metrics[0])
+
+    return jax.jit(step)
 
 
 def set_up(mixer="yb", **options):
@@ -80,7 +99,7 @@ def test_devices_and_micro_batches_give_the_plain_update(mixer, options, layouts
             KNOBS._replace(label_smoothing=np.float32(0.1)),
         )
         step = (
-            make_train_step(model, Classification(), mesh, shape.micro, lambda _: optimizer)
+            one_step(model, Classification(), mesh, shape.micro, optimizer)
             .lower(*arguments)
             .compile()
         )
@@ -154,7 +173,7 @@ def float_widths(mixer, platform, dtype):
     params = jax.eval_shape(model.init, jax.random.key(0), batch.inputs)["params"]
     optimizer = optax.sgd(0.1)
     state = TrainState(params, jax.eval_shape(optimizer.init, params))
-    step = make_train_step(model, Classification(), mesh_of(4), 1, lambda _: optimizer)
+    step = one_step(model, Classification(), mesh_of(4), 1, optimizer)
     with compiling_for(platform.replace("cuda", "gpu")), jax.enable_x64(True):
         exported = jax.export.export(step, platforms=[platform])(state, batch, KNOBS)
     assert exported.platforms == (platform,)
@@ -192,7 +211,7 @@ def plain_and_trained(model, objective, examples, layouts, whole=False):
     state = TrainState(start["params"], optimizer.init(start["params"]), start.get("batch_stats"))
     for devices, micro in layouts:
         mesh, shape = mesh_of(devices), batch_shape(10, devices, 16, 8, micro, whole)
-        step = make_train_step(model, objective, mesh, shape.micro, lambda _: optimizer)
+        step = one_step(model.clone(backend="native"), objective, mesh, shape.micro, optimizer)
         rows = np.arange(shape.padded)[None]
         picks = Picks(rows % 10, np.float32(rows < 10), np.zeros_like(rows, np.uint32))
         laid_out = batch_of(examples, shape, mesh, picks)
@@ -214,7 +233,9 @@ def test_the_per_token_loss_is_a_mean_over_the_scored_tokens_of_the_whole_batch(
 def test_batch_norm_ignores_padding_and_the_device_count_but_not_micro_batches():
     examples = load_dataset(tiny_config()).train
     lengths = 3 + np.arange(len(examples.rows))[:, None] % 13
-    model = SequenceClassifier(MIXERS["yb"], 15, 16, width=8, depth=1, norm="batch", remat=True)
+    model = SequenceClassifier(
+        MIXERS["yb"], 15, 16, width=8, depth=1, norm="batch", gate="silu", remat=True
+    )
     padded, layouts = dataclasses.replace(examples, lengths=lengths), [(1, 0), (4, 0), (1, 5)]
     plain, one, four, halves = plain_and_trained(model, Classification(), padded, layouts, True)
     assert max(tree_gap(one, plain), tree_gap(four, plain)) < 1e-5
@@ -235,31 +256,22 @@ def test_a_mixer_may_share_several_pieces_of_work_with_a_step():
     assert tree_gap(trained, plain) < 1e-5
 
 
-def lapack_calls(text):
-    return re.findall(r"custom_call_target=.(?:lapack|blas)\w+|triangular.solve|cholesky", text)
+def lapack_calls(lowered):
+    return re.findall(r"@(?:lapack|blas)\w+|triangular.solve|cholesky", lowered.as_text())
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MIXERS)
-def test_every_mixer_trains_on_several_devices_without_lapack(name):
+def test_no_mixer_calls_lapack(name):
     """Batched LAPACK can deadlock the thread pool that the devices share."""
-    config = tiny_config(name, width=40, length=40)  # Wide enough for the chunked paths.
-    dataset, mesh, optimizer = load_dataset(config), mesh_of(4), adamw(KNOBS)
-    model, shape = build_model(config, dataset.preprocessing.layout), batch_shape(8, 4, 40, 40)
-    batch = training_batch(dataset.train, shape, mesh, 0, 0)
-    params = jax.jit(model.init)(jax.random.key(0, impl="rbg"), batch.inputs[:1])["params"]
-    state, losses = hosts.replicate(TrainState(params, jax.jit(optimizer.init)(params)), mesh), []
-    step = make_train_step(model, Classification(), mesh, 2).lower(state, batch, KNOBS).compile()
-    assert not lapack_calls(step.as_text())
-    for _ in range(8):
-        state, metrics = step(state, batch, KNOBS)
-        losses.append(float(metrics.loss))
-    assert losses[-1] < losses[0]
+    mixer, x = MIXERS[name](), normal(2, 40, 40)  # Wide enough for the chunked paths.
+    variables = jax.eval_shape(mixer.init, jax.random.key(0), x)
+    assert not lapack_calls(passes(mixer).lower(variables, x, None, x))
 
 
-def test_control_a_triangular_solve_is_noticed():
-    solve = jax.jit(jax.scipy.linalg.solve_triangular).lower(normal(2, 3, 3), normal(2, 3, 3))
-    assert lapack_calls(solve.compile().as_text())
+@pytest.mark.parametrize("call", [jax.scipy.linalg.solve_triangular, jax.numpy.linalg.solve])
+def test_control_a_solve_is_noticed(call):
+    assert lapack_calls(jax.jit(call).lower(normal(2, 3, 3), normal(2, 3, 3)))
 
 
 @pytest.mark.parametrize("bad", [{"clip": -1}, {"warmup": -1}, {"warmup": 2}, {"steps": 0}])

@@ -25,7 +25,7 @@ class Placement(NamedTuple):
     """Where a run trains, and what may stop it. The default is a run with the machine to itself.
 
     Attributes:
-        devices: by default all.
+        devices: by default all that the run can keep busy.
         processes: how many divide the host's memory.
         is_recalled: whether the sweep that started the run wants it to stop.
         patience: seconds to wait for a process that is still leaving the run's folder.

@@ -23,6 +23,7 @@ from yb_jax.training.engine.interrupts import Interrupted, StopRequest, stopped_
 from yb_jax.training.engine.metrics import MetricsLog
 from yb_jax.training.engine.optimizer import Knobs
 from yb_jax.training.engine.programs import programs_for
+from yb_jax.training.engine.scoring import useful_devices
 from yb_jax.training.engine.step import StepMetrics, TrainState, as_arrays, model_variables
 from yb_jax.training.engine.stretching import stretched
 from yb_jax.training.objectives import objective_of
@@ -44,7 +45,7 @@ class Trainer:
     ) -> None:
         self.config, self.dataset, self.workdir = config, dataset, workdir
         self.steps, layout = config.total_steps(len(dataset.train)), dataset.preprocessing.layout
-        self.mesh = hosts.make_mesh(placement.devices)
+        self.mesh = hosts.make_mesh(placement.devices or useful_devices(config, layout))
         self.objective = objective_of(layout)
         self.history = History()
         self.best: Any = None  # The variables that validated best.

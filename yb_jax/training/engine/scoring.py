@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from yb_jax.data.dataset import Examples
 from yb_jax.data.source import CLASSIFICATION, Layout
 from yb_jax.models.block import unbound
+from yb_jax.ops.platform import target
 from yb_jax.training.engine.batches import BatchShape, batch_shape, scoring_picks
 from yb_jax.training.engine.feeding import Cursor, Feeder, block_size, fetched
 from yb_jax.training.engine.hosts import replicate
@@ -23,13 +24,14 @@ from yb_jax.training.settings.model import engine_mixers
 
 # A large vocabulary's logits outweigh the activations, and shrink the batch.
 _LOGITS_A_CHANNEL = 64
+# For each CPU device in a forward pass. A step of that size takes about as long as joining them.
+_LEAST_PRODUCTS = 2**24
 _MOST_BATCHES = 64  # In a block. Each has totals of its own, which may be by class.
 
 
 def shape_for(config: Config, layout: Layout, mesh: Mesh) -> BatchShape:
     tokens = layout.length * (1 + layout.paired)
     logits = layout.num_classes * (layout.objective != CLASSIFICATION)
-    mixers = jax.tree.leaves(engine_mixers(config.spec.parts, config))
     return batch_shape(
         config.batch_size,
         mesh.size,
@@ -37,8 +39,28 @@ def shape_for(config: Config, layout: Layout, mesh: Mesh) -> BatchShape:
         max(config.width, logits // _LOGITS_A_CHANNEL),
         config.micro_batch,
         config.norm == "batch",
-        any(getattr(unbound(mixer), "scans", False) for mixer in mixers),
+        _scans(config),
     )
+
+
+def useful_devices(config: Config, layout: Layout) -> list[Any]:
+    """All devices; but of one process's CPU devices, only as many as a step can keep busy.
+
+    It goes by the step's size and never by a clock, so that a run repeats.
+    """
+    devices = jax.devices()
+    if target().platform != "cpu" or jax.process_count() > 1:
+        return devices
+    tokens = config.batch_size * layout.length * (1 + layout.paired)
+    blocks = config.depth * config.width * (2 + 2 * config.mlp_ratio) * (4 if _scans(config) else 1)
+    head = 0 if layout.objective == CLASSIFICATION else layout.num_classes
+    count = min(tokens * config.width * (blocks + head) // _LEAST_PRODUCTS, config.batch_size)
+    return devices[: max(1, count)]
+
+
+def _scans(config: Config) -> bool:
+    mixers = jax.tree.leaves(engine_mixers(config.spec.parts, config))
+    return any(getattr(unbound(mixer), "scans", False) for mixer in mixers)
 
 
 class Scorer:

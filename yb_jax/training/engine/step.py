@@ -84,39 +84,33 @@ def as_arrays(knobs: Knobs) -> Knobs:
     return jax.tree.map(np.float32, knobs)
 
 
-def make_train_step(
+def make_train_loop(
     model: nn.Module,
     objective: Objective,
     mesh: Mesh,
     micro_batch: int,
     optimizer_for: Callable[[Knobs], optax.GradientTransformation] = adamw,
+    **compiling: Any,
 ) -> Any:
-    """Returns `step(state, batch, knobs) -> (state, metrics)`, which consumes `state`.
+    """Returns `loop(state, block, span, knobs) -> (state, metrics)`: a step for each batch in span.
 
-    Each device accumulates gradients over its share of the batch, `micro_batch` examples at a
+    It consumes `state`. The span is traced, so one program runs however the steps are grouped.
+
+    Each device accumulates gradients over its share of a batch, `micro_batch` examples at a
     time. The loss is the mean over all that the whole batch scores, so the update depends on
     neither that size nor the device count, beyond rounding. The exception is batch norm, whose
     statistics span the devices but only one micro-batch.
     """
     step = _train_step(model, objective, micro_batch, optimizer_for)
-    return jax.jit(_per_device(step, mesh, WHOLE, SPLIT, WHOLE), donate_argnums=0)
-
-
-def make_train_loop(
-    model: nn.Module, objective: Objective, mesh: Mesh, micro_batch: int, **compiling: Any
-) -> Any:
-    """Returns `loop(state, block, span, knobs) -> (state, metrics)`: a step for each batch in span.
-
-    The span is traced, so one program runs however the steps are grouped into calls.
-    """
-    step = _train_step(model, objective, micro_batch, adamw)
 
     def train_loop(state: TrainState, block: Batch, span: jax.Array, knobs: Knobs) -> Any:
         def packed(state: TrainState, batch: Batch) -> tuple[TrainState, jax.Array]:
             state, metrics = step(state, batch, knobs)
-            return state, jnp.stack(metrics).astype(float)
+            return state, jnp.stack(metrics).astype(jnp.float32)
 
-        return _through(packed, state, block, span, jnp.zeros(len(StepMetrics._fields)))
+        return _through(
+            packed, state, block, span, jnp.zeros(len(StepMetrics._fields), jnp.float32)
+        )
 
     loop = _per_device(train_loop, mesh, WHOLE, BLOCK, WHOLE, WHOLE)
     return jax.jit(loop, donate_argnums=0, **compiling)
