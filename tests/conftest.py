@@ -53,9 +53,9 @@ def pytest_configure(config):
     """The kernels and XLA's programs are kept between runs, and all processes share them."""
     os.environ["YB_JAX_CACHE"] = str(COMPILED)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = programs = str(COMPILED / "xla")
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.15"
     jax.config.update("jax_compilation_cache_dir", programs)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.15)
     if "PYTEST_XDIST_WORKER" not in os.environ:
         runtime._program_cache()  # Drops what a killed process left half written.
 
@@ -76,6 +76,23 @@ def private_cache(tmp_path_factory):
     shared = top.parent if "PYTEST_XDIST_WORKER" in os.environ else top
     os.environ["YB_JAX_CACHE"] = str(cache_with_kernels(shared / "cache"))
     gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def plots_are_rendered_where_they_are_tested(request):
+    """Elsewhere, a sweep's figures are built, but rendering them would take longer than it."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.stem not in (
+            "test_report",
+            "test_style",
+            "test_records",
+            "test_cli",
+            "test_service",
+        ):
+            patch.setattr(
+                "matplotlib.figure.Figure.savefig", lambda _, file, **how: file.write(b"\x89PNG")
+            )
+        yield
 
 
 @pytest.fixture

@@ -105,6 +105,7 @@ def test_verify_passes_and_can_fail(capsys, monkeypatch):
     said = capsys.readouterr().out
     assert all(s in said for s in ("flow: yb ", "native keyed sweep: energy", "kernels: mamba2"))
     monkeypatch.setenv("YB_JAX_NATIVE", "0")
+    monkeypatch.setattr(verification, "_algebra", lambda omega: {})
     monkeypatch.setattr(verification, "_mixers", lambda random: {"orthogonal: shrunk": 1e-3})
     assert main(["verify"]) == 1
     assert capsys.readouterr().out.count("FAILED") == 1

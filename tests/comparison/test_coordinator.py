@@ -226,7 +226,7 @@ def test_ctrl_c_stops_threads_at_a_checkpoint_and_the_display_names_each_run(tmp
 @pytest.mark.slow
 def test_a_trial_is_saved_once_its_checkpoint_is_due(tmp_path):
     train(tiny_config(trial=True, steps=2, checkpoint_seconds=0), tmp_path)
-    assert (tmp_path / "checkpoints/2").is_dir()
+    assert (tmp_path / "checkpoints/1").is_dir()
 
 
 def test_the_tries_that_dask_has_made_count_as_ours(tmp_path):

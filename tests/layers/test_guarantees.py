@@ -66,7 +66,8 @@ def test_a_mixer_has_what_it_declares_and_no_more(name):
     )
     tried = Guarantee.ORTHOGONAL | Guarantee.CAUSAL
     tried |= Guarantee.PACKS if name in ("yb", "s4d_lin") else Guarantee.NONE
-    found = checks.residuals(mixer, moved, x, declared | tried)
+    packs = Guarantee.PACKS & declared  # test_packing.py holds each of these to it.
+    found = checks.residuals(mixer, moved, x, (declared | tried) & ~packs)
     for guarantee, residual in found.items():
         assert residual < 5e-5 if guarantee in declared else residual > 0.01, guarantee
     assert mixer.can_stream == (Guarantee.STREAMS in declared)

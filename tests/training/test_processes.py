@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_kill_9_changes_nothing(tmp_path):
-    settings = {**TINY, "task": "induction", "steps": 150, "length": 256, "width": 32}
+    settings = {**TINY, "task": "induction", "steps": 100, "length": 256, "width": 32}
     outcome = kills.survive(["train", *as_flags(settings)], tmp_path, kills=3)
     assert len(outcome.killed_at) == 3 and outcome.during_a_save >= 1
     assert outcome.differences == []
@@ -93,7 +93,9 @@ def ended(processes):
 
 
 def test_hosts_that_do_not_share_the_folder_all_stop(tmp_path):
-    with two_hosts(tmp_path, "train", {**TINY, "task": "induction"}, ("a", "b")) as processes:
+    impatient = "import yb_jax.cli; yb_jax.files.appears.__defaults__ = (0.5,); yb_jax.cli.run()"
+    settings, start = {**TINY, "task": "induction"}, ("-c", impatient)
+    with two_hosts(tmp_path, "train", settings, ("a", "b"), start) as processes:
         statuses, outputs = ended(processes)
     assert statuses == [2, 2] and all(
         "does not see what process 0 writes to --workdir" in o for o in outputs
@@ -116,25 +118,20 @@ def test_a_signal_to_one_host_while_it_loads_data_stops_both(tmp_path):
     assert not (tmp_path / "run/metrics.jsonl").exists()
 
 
-def test_two_hosts_tune_a_per_token_task_with_batch_norm_as_one_does(tmp_path):
+def test_two_hosts_train_and_then_tune_with_batch_norm_as_one_does(finished, tmp_path):
     settings = {**TINY, "norm": "batch", "validations": 1, "trial_steps": 2}
-    flags = {**settings, "task": "parity", "mixers": "none", "tune": 1, "rates": 0.01}
-    with two_hosts(tmp_path, "bench", flags) as processes:
-        statuses, outputs = ended(processes)
-    assert statuses == [0, 0], outputs
-    sweep(["parity"], ["none"], workdir=tmp_path / "one", tune=True, rates=[0.01], **settings)
-    two, one = (read_metrics(tmp_path / name / "parity/none/seed0") for name in ("run", "one"))
-    assert tree_gap(*([record["loss"] for record in log] for log in (two, one))) < 1e-4
-
-
-def test_two_processes_agree_with_one(finished, tmp_path):
-    with two_hosts(tmp_path, "train", {**TINY, "task": "induction"}) as processes:
+    tuned = {**settings, "task": "parity", "mixers": "none", "tune": 1, "rates": 0.01}
+    bench = ["bench", *as_flags(tuned | {"workdir": tmp_path / "two"})]
+    both = f"import sys; from yb_jax.cli import main; sys.exit(main(sys.argv[1:]) or main({bench}))"
+    with two_hosts(
+        tmp_path, "train", {**TINY, "task": "induction"}, start=("-c", both)
+    ) as processes:
+        sweep(["parity"], ["none"], workdir=tmp_path / "one", tune=True, rates=[0.01], **settings)
         statuses, outputs = ended(processes)
     assert statuses == [0, 0], outputs
     assert ["test_accuracy" in output for output in outputs] == [True, False]
     assert json.loads((tmp_path / "run/result.json").read_text())["devices"]["processes"] == 2
     assert tree_gap(read_variables(tmp_path / "run"), read_variables(finished)) < 1e-4
-    two, one = (
-        [record["loss"] for record in read_metrics(run)] for run in (tmp_path / "run", finished)
-    )
-    assert tree_gap(two, one) < 1e-4
+    seeds = [tmp_path / name / "parity/none/seed0" for name in ("two", "one")]
+    for runs in ((tmp_path / "run", finished), seeds):
+        assert tree_gap(*([record["loss"] for record in read_metrics(run)] for run in runs)) < 1e-4

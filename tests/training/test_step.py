@@ -165,27 +165,27 @@ def test_groups_get_their_rates_decay_and_schedule():
     )
 
 
-def float_widths(mixer, platform, dtype):
+def float_widths(mixer, **dtypes):
     """Of a training step lowered with 64 bits allowed, since JAX would otherwise narrow them."""
-    model = SequenceClassifier(mixer, 2, width=8, depth=1, dropout=0.1, dtype=dtype)
+    model, optimizer = SequenceClassifier(mixer, 2, width=8, depth=1, dropout=0.1), optax.sgd(0.1)
     labels, seeds = np.zeros(4, np.int32), np.zeros(4, np.uint32)
     batch = Batch(normal(4, 160, 1), np.ones((4, 160), bool), labels, normal(4), seeds)
     params = jax.eval_shape(model.init, jax.random.key(0), batch.inputs)["params"]
-    optimizer = optax.sgd(0.1)
-    state = TrainState(params, jax.eval_shape(optimizer.init, params))
-    step = one_step(model, Classification(), mesh_of(4), 1, optimizer)
-    with compiling_for(platform.replace("cuda", "gpu")), jax.enable_x64(True):
-        exported = jax.export.export(step, platforms=[platform])(state, batch, KNOBS)
-    assert exported.platforms == (platform,)
-    # A Python number is lowered as a 64-bit scalar, and narrowed at once.
-    return set(re.findall(r"\dx(?:complex<)?f(32|64)>", exported.mlir_module()))
+    state, found = TrainState(params, jax.eval_shape(optimizer.init, params)), set()
+    for platform, dtype in dtypes.items():
+        step = one_step(model.clone(dtype=dtype), Classification(), mesh_of(4), 1, optimizer)
+        with compiling_for(platform.replace("cuda", "gpu")), jax.enable_x64(True):
+            text = step.trace(state, batch, KNOBS).lower(lowering_platforms=[platform]).as_text()
+        assert "yb_jax" not in text
+        # A Python number is lowered as a 64-bit scalar, and narrowed at once.
+        found |= set(re.findall(r"\dx(?:complex<)?f(32|64)>", text))
+    return found
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MIXERS)
 def test_the_step_lowers_for_accelerators_without_64_bit_floats(name):
-    for platform, dtype in (("tpu", jax.numpy.bfloat16), ("cuda", np.float32)):
-        assert float_widths(MIXERS[name], platform, dtype) == {"32"}
+    assert float_widths(MIXERS[name], tpu=jax.numpy.bfloat16, cuda=np.float32) == {"32"}
 
 
 def test_control_a_64_bit_constant_is_noticed():
@@ -193,7 +193,7 @@ def test_control_a_64_bit_constant_is_noticed():
         def mix(self, x, mask):
             return x * np.linspace(1, 2, 8)[None, None]
 
-    assert float_widths(Wide, "tpu", np.float32) == {"32", "64"}
+    assert float_widths(Wide, tpu=np.float32) == {"32", "64"}
 
 
 def plain_and_trained(model, objective, examples, layouts, whole=False):
