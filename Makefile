@@ -45,9 +45,9 @@ baselines: $(runtime) ## Set our baselines beside published figures for parity a
 paper: $(runtime) ## Rerun the paper's controlled experiments. [ONLY= OUT=]
 	@$(python) -m benchmarks.paper $(call flag,only,ONLY) $(call flag,out,OUT)
 
-ablation: $(runtime) ## Train yb_circuit without each of its stages. [SEEDS= DATA_DIR= WORKDIR=]
-	@$(python) -m benchmarks.ablation $(call flag,seeds,SEEDS) $(call flag,data_dir,DATA_DIR) \
-		$(call flag,workdir,WORKDIR)
+ablation: $(runtime) ## Take yb_circuit and yb_tower apart. [ONLY= SEEDS= DATA_DIR= WORKDIR=]
+	@$(python) -m benchmarks.ablation $(call flag,only,ONLY) $(call flag,seeds,SEEDS) \
+		$(call flag,data_dir,DATA_DIR) $(call flag,workdir,WORKDIR)
 
 recall: $(runtime) ## Plot recall against the size of the state. [SEEDS= TUNE=1 WORKDIR=]
 	@$(python) -m benchmarks.recall $(call flag,seeds,SEEDS) $(call flag,tune,TUNE) \

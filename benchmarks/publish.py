@@ -10,7 +10,8 @@ from typing import Any
 
 from absl import app, flags
 
-from benchmarks import ablation, context, pictures, recall, records, result_tables
+from benchmarks import context, pictures, recall, records, result_tables
+from benchmarks.ablation import circuit, tower
 from benchmarks.speed import page
 from yb_jax.comparison.report.plots import length_curves, plot_lengths, plot_tuning
 from yb_jax.errors import UsageError
@@ -32,7 +33,8 @@ _BLOCKS: dict[str, Callable[[], str]] = {
     "state": lambda: result_tables.following(records.state_tables()),
     "standard": lambda: result_tables.single_runs(records.tables("standard")),
     "recall": lambda: recall.table(recall.read(records.RESULTS)),
-    "ablation": lambda: ablation.table(json.loads(ablation.RECORD.read_text())),
+    "ablation": lambda: circuit.table(json.loads(circuit.RECORD.read_text())),
+    "tower": lambda: tower.table(json.loads(tower.RECORD.read_text())),
     "paper": result_tables.quoted,
     "guarantees": lambda: _guarantees(),
     "speed_mixers": lambda: page.tables(page.against_the_faster_form(_speed("mixers"))),

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from yb_jax.layers import YBDenseMixer, YBLocalMixer
+from yb_jax.layers import MultiresMixer, YBDenseMixer, YBLocalMixer, YBTowerMixer
 from yb_jax.training import make_config
 from yb_jax.training.engine import loop
 
@@ -61,9 +61,9 @@ def tree_gap(a, b):
 
 
 def variables_of(mixer, length, channels):
-    """Only the matrix flows depend on the length, so the others share one compilation."""
-    is_matrix = isinstance(mixer, YBDenseMixer | YBLocalMixer)
-    return _variables_of(mixer, length if is_matrix else 4, channels)
+    """Few mixers depend on the length, and the others share one compilation."""
+    is_sized = isinstance(mixer, YBDenseMixer | YBLocalMixer | YBTowerMixer | MultiresMixer)
+    return _variables_of(mixer, length if is_sized else 4, channels)
 
 
 @functools.cache

@@ -49,7 +49,15 @@ def test_a_plain_command_has_the_settings_of_each_tuned_row():
     for row in rows:
         config = make_config(row.settings["task"], row.mixer)
         differing = {k for k, v in row.settings.items() if config.settings()[k] != v}
-        assert config.tuning == "tuned" and differing <= {"parameters", "mlp_extra", "longest"}
+        assert config.tuning == "tuned" and differing <= {
+            "parameters",
+            "mlp_extra",
+            "longest",
+            "period",
+        }
+        assert row.settings["period"] == 32 * (
+            config.task == "lra_image" and config.spec.uses_period
+        )
         if config.mlp_extra:
             layout = layout_of(config)
             assert count_parameters(build_model(config, layout), layout) == row.runs[0]["params"]

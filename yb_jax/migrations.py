@@ -34,7 +34,7 @@ DEFAULTS: Document = {
     **{"preset": "quick", "mixer": "yb", "options": {}, "width": 64, "depth": 4, "mlp_ratio": 2},
     **{"gate": "none", "positions": "table", "pool": "mean", "norm": "layer", "dtype": "float32"},
     **{"batch_size": 32, "learning_rate": 3e-3, "warmup": 0.1, "weight_decay": 0.05},
-    "max_pole_rate": 1e-3,
+    **{"max_pole_rate": 1e-3, "residual": "output", "period": 0},
 }
 
 
@@ -72,6 +72,11 @@ def cell(stored: Document) -> Document:
             table = config["options"] if name.startswith("options.") else config
             table[name.removeprefix("options.")] = value
     return with_defaults(stored | {"config": config})
+
+
+def recipe_settings(version: int, settings: Document) -> Document:
+    """Until format 3, no mixer was told the period."""
+    return settings if version > 2 else {"period": 0} | settings
 
 
 def recipe_presets(version: int, settings: Document, presets: Document) -> Document:

@@ -71,7 +71,10 @@ class Mixer(nnx.Module):
 def make_mixer(
     name: str | type, channels: int, *, rngs: nnx.Rngs, length: int | None = None, **options: Any
 ) -> Mixer:
-    """The mixer `name`, or a Linen class, for this many channels. Only `yb_dense` needs `length`.
+    """The mixer `name`, or a Linen class, for this many channels.
+
+    `yb_dense` needs the `length`. `yb_tower` and `multires` choose their scales for it, and by
+    default for 1,024 tokens.
 
     >>> mixer = make_mixer("yb_multiscale", 8, rngs=nnx.Rngs(0))
     >>> mixer(jnp.ones((2, 100, 8)), s=0.5).shape
@@ -83,4 +86,5 @@ def make_mixer(
         raise UsageError(f"rngs must be an nnx.Rngs, such as nnx.Rngs(0), not {rngs!r}.")
     if type(linen) is layers.YBDenseMixer and length is None:
         raise UsageError("yb_dense learns a matrix of one size: pass length=.")
-    return Mixer(linen, channels, length or 2, rngs=rngs)
+    has_scales = isinstance(linen, layers.YBTowerMixer | layers.MultiresMixer)
+    return Mixer(linen, channels, length or (1024 if has_scales else 2), rngs=rngs)

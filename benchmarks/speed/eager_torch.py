@@ -25,7 +25,7 @@ def yb(p: Params, x: Tensor) -> Tensor:
 
 
 def yb_multiscale(p: Params, x: Tensor) -> Tensor:
-    log_pole, gain = _poles(p)
+    log_pole, gain = poles(p)
     weights = torch.complex(*p["weights"]) * gain / (1 - torch.exp(log_pole * x.shape[1]))
     phase = 2 * torch.fft.fft(_kernel(weights, log_pole, x.shape[1])).real
     field = torch.complex(*x.mT.chunk(2, dim=1))
@@ -34,7 +34,7 @@ def yb_multiscale(p: Params, x: Tensor) -> Tensor:
 
 
 def s4d_lin(p: Params, x: Tensor) -> Tensor:
-    length, (log_pole, gain) = x.shape[1], _poles(p)
+    length, (log_pole, gain) = x.shape[1], poles(p)
     past, future = _kernel(2 * torch.complex(*p["weights"]) * gain, log_pole, length).real
     response = torch.fft.rfft(torch.cat([past, future.flip(-1)], dim=-1))
     y = torch.fft.irfft(torch.fft.rfft(x.mT, 2 * length) * response)
@@ -126,7 +126,7 @@ def _count(size: int) -> Tensor:
     return torch.arange(size, device=DEVICE, dtype=torch.float32)
 
 
-def _poles(p: Params) -> tuple[Tensor, Tensor]:
+def poles(p: Params) -> tuple[Tensor, Tensor]:
     pole = torch.complex(-p["log_damping"].exp(), p["frequency"])
     log_pole = pole * p["log_step"].exp()[:, None]
     return log_pole, (log_pole.exp() - 1) / pole

@@ -26,6 +26,44 @@ def yb(mixer, p, x):
     )
 
 
+def yb_tower(mixer, p, x):
+    """The exponential of each pair's generator, written with shifts and no transform."""
+    (length, channels), pairs, y = x.shape, x.shape[1] // 2, np.zeros_like(x)
+    shifts = [np.roll(np.eye(length), d, axis=1) for d in mixer.hops or mixer.hops_at(38)]
+    for n, (sine, cosine) in enumerate(zip(p["sine"].T, p["cosine"].T, strict=True)):
+        odd = sum(a * (s - s.T) / 2 for a, s in zip(sine, shifts, strict=True))
+        even = sum(
+            b * (np.eye(length) - (s + s.T) / 2) for b, s in zip(cosine, shifts, strict=True)
+        )
+        if n < pairs:
+            z = scipy.linalg.expm(odd + 1j * even) @ (x[:, n] + 1j * x[:, pairs + n])
+            y[:, n], y[:, pairs + n] = z.real, z.imag
+        else:
+            y[:, channels - 1] = scipy.linalg.expm(odd) @ x[:, -1]
+    return y
+
+
+def multires(mixer, p, x):
+    def dilated(taps, h, d):
+        reach = ((t, k) for t in range(len(h)) for k in range(len(taps)) if k * d <= t)
+        y = np.zeros_like(h)
+        for t, k in reach:
+            y[t] += taps[k] * h[t - k * d]
+        return y
+
+    y = np.zeros_like(x)
+    for way, c in np.ndindex(p["weights"].shape[1:]):
+        low, high, w = (p[name][:, way, c] for name in ("low", "high", "weights"))
+        a, d, order = x[:: 1 - 2 * way, c], 1, slice(None, None, 1 - 2 * way)
+        y[order, c] += w[0] * a
+        for level in w[1:-1]:
+            y[order, c] += level * dilated(high, a, d)
+            a, is_told = dilated(low, a, d), c < x.shape[1] // 2 and d < mixer.period
+            d = min(2 * d, mixer.period) if is_told else 2 * d
+        y[order, c] += w[-1] * a
+    return y
+
+
 def yb_directed(mixer, p, x):
     shifts = np.concatenate([p["tokens"], len(x) * p["fraction"]])
     return _circulant_flow(-2 * np.pi * np.outer(np.fft.rfftfreq(len(x)), shifts), x)
@@ -96,6 +134,9 @@ def s4d_lin(mixer, p, x):
     pole, gain = _discretised(p)
     drive = x[..., None] * (gain if mixer.discretize else 1)
     weights = p["weights"][0] + 1j * p["weights"][1]
+    if mixer.centered:
+        plain, skipless = mixer.clone(centered=False), p | {"skip": 0}
+        return s4d_lin(plain, skipless, x) - x * s4d_lin(plain, skipless, np.ones_like(x))
     return p["skip"] * x + sum(
         2 * (c * _states(pole, drive, d)).sum(-1).real for d, c in enumerate(weights)
     )

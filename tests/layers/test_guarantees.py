@@ -93,7 +93,13 @@ def test_flows_are_orthogonal_groups(name):
 
 @pytest.mark.parametrize(
     ("name", "commutes"),
-    [("yb", True), ("yb_multiscale", True), ("yb_directed", True), ("yb_dense", False)],
+    [
+        ("yb", True),
+        ("yb_tower", True),
+        ("yb_multiscale", True),
+        ("yb_directed", True),
+        ("yb_dense", False),
+    ],
 )
 def test_flows_of_different_generators_commute_on_a_ring(name, commutes):
     mixer = make_mixer(name)

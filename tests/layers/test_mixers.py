@@ -20,6 +20,9 @@ from yb_jax.ops import native
 LENGTH, CHANNELS = 38, 8
 X = normal(2, LENGTH, CHANNELS)
 VARIANTS = [
+    ("yb_tower", {"hops": (1, 5, 30)}),
+    ("multires", {"causal": True, "kernel_size": 3, "period": 5}),
+    ("s4d_lin", {"centered": True, "period": 5}),
     ("yb_multiscale", {"dispersion": 0.5, "rotation": 2.0, "backend": "fft"}),
     ("yb_causal", {"resonant": True}),
     ("s4d_lin", {"discretize": False, "causal": True, "backend": "fft"}),

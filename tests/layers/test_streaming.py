@@ -14,6 +14,7 @@ from yb_jax.layers import Guarantee, checks, make_mixer
 DECLARED = {name: m for name, m in checks.variants() if Guarantee.STREAMS in m.guarantees}
 STREAMING = DECLARED | {
     "resonant": make_mixer("yb_causal", resonant=True),
+    "centered s4d": make_mixer("s4d_lin", causal=True, centered=True),
     "diagonal lru": make_mixer("lru", causal=True, dense=False),
 }
 

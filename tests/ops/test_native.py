@@ -465,7 +465,7 @@ def test_the_ring(length, size, channels, crossed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "norm"), [("yb", "batch"), ("yb_multiscale", "layer")])
+@pytest.mark.parametrize(("name", "norm"), [("yb", "batch"), ("yb_tower", "layer")])
 def test_a_model_with_the_kernels_equals_the_plain_one(name, norm):
     x, mask = normal(3, 40, 2), np.arange(40) < np.array([[40], [25], [3]])
 

@@ -17,6 +17,7 @@ from yb_jax.training.settings.recipes import task_names
 from yb_jax.training.settings.suitability import causal_mixers
 
 MAY_DIFFER = {"mixer", "options", "learning_rate", "filter_factor", "max_pole_rate", "mlp_extra"}
+MAY_DIFFER |= {"residual"}
 # On parity, whose tuning tries the first three for every mixer.
 OF_THE_FRAME = {"grow", "label_smoothing", "weight_decay", "validations"}
 
@@ -79,7 +80,7 @@ def test_a_users_recipe_is_layered_and_finds_its_data(tmp_path):
         ("[preset.quick]", "presets"),
         ("[presets.quick.mixers.s4]", "s4d_lin"),
         ("presets = 3", "where a table belongs"),
-        ("format = 3", "Upgrade"),
+        ("format = 4", "Upgrade"),
         ('[settings.mixers.yb]\ntuned = ["width"]', "must list settings"),
         ("[settings", "not valid TOML"),
     ],

@@ -15,6 +15,7 @@ def describe() -> str:
             f"{key}={_brief(value)}" for key, value in defaults.items() if key != "param_dtype"
         )
         lines += [f"  {name:<15} {summary}", f"  {'':<15}   {' '.join(shown)}"]
+    lines.append(f"  {'linear':<15} A control with no blocks: logistic or ridge regression.")
     return "\n".join(lines)
 
 

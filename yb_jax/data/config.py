@@ -58,7 +58,7 @@ class ReadOptions:
             value, like = getattr(self, field.name), field.default
             if type(like) is int:
                 require_whole(0, **{field.name: value})
-            elif type(like) is str and not isinstance(value, str | os.PathLike):
+            elif field.type is str and not isinstance(value, str | os.PathLike):
                 raise UsageError(f"{field.name} must be of type str, not {value!r}.")
             if field.metadata.get("choices"):
                 require_choice(field.name, getattr(self, field.name), field.metadata["choices"])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from yb_jax.data.dataset import Dataset
+from yb_jax.data.period import measure_period
 from yb_jax.data.source import CLASSIFICATION, LANGUAGE, PER_STEP, SPLITS
 from yb_jax.data.splits import REPEATED
 
@@ -40,6 +41,8 @@ def describe(dataset: Dataset) -> str:
     lines["read as"] += ", with documents kept apart" * layout.packed
     windows = " windows" * (layout.objective == LANGUAGE)
     lines["splits"] = ", ".join(f"{len(part):,} {name}" for name, part in parts.items()) + windows
+    if period := measure_period(dataset.train):
+        lines["period"] = f"{period:,} steps"
     topics = ("groups", "windows", "documents", *SPLITS)
     lines |= {topic: layout.facts[topic] for topic in topics if topic in layout.facts}
     if dataset.repeated:

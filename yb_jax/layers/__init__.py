@@ -12,6 +12,7 @@ from yb_jax.layers.kda import KDAMixer
 from yb_jax.layers.lru import LRUMixer
 from yb_jax.layers.mamba2 import Mamba2Mixer
 from yb_jax.layers.mamba3 import Mamba3Mixer
+from yb_jax.layers.multires import MultiresMixer
 from yb_jax.layers.none import NoMixer
 from yb_jax.layers.registry import MIXERS, make_mixer
 from yb_jax.layers.rg_lru import RGLRUMixer
@@ -28,6 +29,7 @@ from yb_jax.layers.yb_directed import YBDirectedMixer
 from yb_jax.layers.yb_frame import YBFrameMixer
 from yb_jax.layers.yb_multiscale import YBMultiscaleMixer
 from yb_jax.layers.yb_selective import YBSelectiveMixer
+from yb_jax.layers.yb_tower import YBTowerMixer
 
 __all__ = [
     "MIXERS",
@@ -42,6 +44,7 @@ __all__ = [
     "Mamba2Mixer",
     "Mamba3Mixer",
     "Mixer",
+    "MultiresMixer",
     "NoMixer",
     "RGLRUMixer",
     "S4DLinMixer",
@@ -58,6 +61,7 @@ __all__ = [
     "YBMixer",
     "YBMultiscaleMixer",
     "YBSelectiveMixer",
+    "YBTowerMixer",
     "check_mixer",
     "make_mixer",
     "param_groups",

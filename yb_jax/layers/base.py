@@ -46,6 +46,7 @@ class Mixer(nn.Module):
     param_dtype: Any = dataclasses.field(default=jnp.float32, kw_only=True)
     precision: Any = dataclasses.field(default=None, kw_only=True)
     can_pack: ClassVar[bool] = False  # Whether it takes `segment_ids`.
+    uses_period: ClassVar[bool] = False  # Whether the trainer sets its option `period`.
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers import initializers
+from yb_jax.layers.periods import nearest_harmonic, partly
 from yb_jax.layers.poles import positive
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
@@ -51,6 +52,8 @@ class LRUMixer(StreamingMixer):
             channel, no mixing of channels, poles shared by the directions, and a faint output.
         causal: look back only, and allow streaming.
         backend: `auto`, `fft`, `matmul` or `native`.
+        period, period_share: the tokens after which the input repeats, or 0; and the share of the
+            states that start out repeating with it.
     """
 
     num_states: int | None = None
@@ -60,6 +63,9 @@ class LRUMixer(StreamingMixer):
     dense: bool = True
     causal: bool = False
     backend: str = "auto"
+    period: int = 0
+    period_share: float = 0.5
+    uses_period: ClassVar[bool] = True
     can_pack: ClassVar[bool] = True
 
     @property
@@ -121,6 +127,12 @@ class LRUMixer(StreamingMixer):
             lambda square: jnp.log(-0.5 * jnp.log(square)),
         )
         phases = initializers.uniform_between(1e-6, self.max_phase, jnp.log)
+        if self.period:
+            phases = partly(
+                phases,
+                self.period_share,
+                lambda t: jnp.log(nearest_harmonic(jnp.exp(t), self.period)),
+            )
         damping = positive(self.weight("nu", on_ring, shape, "recurrence"))
         phase = jnp.exp(self.weight("theta", phases, shape, "recurrence"))
         log_pole = jax.lax.complex(-damping, phase)

@@ -15,6 +15,7 @@ from yb_jax.layers.kda import KDAMixer
 from yb_jax.layers.lru import LRUMixer
 from yb_jax.layers.mamba2 import Mamba2Mixer
 from yb_jax.layers.mamba3 import Mamba3Mixer
+from yb_jax.layers.multires import MultiresMixer
 from yb_jax.layers.none import NoMixer
 from yb_jax.layers.rg_lru import RGLRUMixer
 from yb_jax.layers.s4d_lin import S4DLinMixer
@@ -29,9 +30,11 @@ from yb_jax.layers.yb_directed import YBDirectedMixer
 from yb_jax.layers.yb_frame import YBFrameMixer
 from yb_jax.layers.yb_multiscale import YBMultiscaleMixer
 from yb_jax.layers.yb_selective import YBSelectiveMixer
+from yb_jax.layers.yb_tower import YBTowerMixer
 
 MIXERS: dict[str, type[nn.Module]] = {
     "yb": YBMixer,
+    "yb_tower": YBTowerMixer,
     "yb_multiscale": YBMultiscaleMixer,
     "yb_directed": YBDirectedMixer,
     "yb_causal": YBCausalMixer,
@@ -52,6 +55,7 @@ MIXERS: dict[str, type[nn.Module]] = {
     "kda": KDAMixer,
     "rg_lru": RGLRUMixer,
     "s5": S5Mixer,
+    "multires": MultiresMixer,
     "gated_conv": GatedConvMixer,
     "none": NoMixer,
 }

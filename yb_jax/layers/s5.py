@@ -11,7 +11,7 @@ import numpy as np
 
 from yb_jax.errors import UsageError, require_choice, require_positive
 from yb_jax.layers.groups import GROUPS, Group
-from yb_jax.layers.poles import learned_poles
+from yb_jax.layers.poles import MAX_STEP, MIN_STEP, learned_poles
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
 from yb_jax.ops.cpu import flat_dot
@@ -46,17 +46,22 @@ class S5Mixer(StreamingMixer):
             `(width num_states)^-1/2` (`fan_in`), or with 0.707 (`unit`).
         into_group, step_group: the optimiser groups of `B` and of `dt`; see `param_groups`. S5's
             authors set these three task by task, and the `lra` recipes follow them.
+        period, period_share: the tokens after which the input repeats, or 0; and the share of the
+            modes that start out repeating with it.
     """
 
     num_states: int | None = None
     num_blocks: int = 4
-    min_step: float = 1e-3
-    max_step: float = 1e-1
+    min_step: float = MIN_STEP
+    max_step: float = MAX_STEP
     causal: bool = False
     _: dataclasses.KW_ONLY
     out_init: str = "states"
     into_group: Group = "recurrence"
     step_group: Group = "pole"
+    period: int = 0
+    period_share: float = 0.5
+    uses_period: ClassVar[bool] = True
     can_pack: ClassVar[bool] = True
 
     @property
@@ -73,8 +78,7 @@ class S5Mixer(StreamingMixer):
         require_choice("out_init", self.out_init, variances)
         for group in (self.into_group, self.step_group):
             require_choice("optimiser group", group, GROUPS)
-        steps = self.min_step, self.max_step, self.step_group
-        poles = learned_poles(self, size // 2, frequencies[:, None], *steps)
+        poles = learned_poles(self, size // 2, frequencies[:, None], self.step_group)
 
         def start_into(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
             real = jax.random.normal(key, shape, jnp.float32) * size**-0.5

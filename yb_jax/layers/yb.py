@@ -1,12 +1,15 @@
 """The paper's mixer."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax.numpy as jnp
 
 from yb_jax.errors import require_positive
 from yb_jax.layers.base import FlowMixer
+from yb_jax.layers.periods import hops_around
 from yb_jax.ops.flows import Generator, spectral_generator
-from yb_jax.ops.parameterizations import harmonic_phase
+from yb_jax.ops.parameterizations import hop_phases
 
 
 class YBMixer(FlowMixer):
@@ -26,21 +29,26 @@ class YBMixer(FlowMixer):
         init_scale: the deviation of their initial weights.
         shared: one phase for all channels.
         backend: `auto`, `fft`, `matmul` or `native`.
+        period: the tokens after which the input repeats; 0 for none. The hops around it join the
+            harmonics.
     """
 
     num_basis: int = 32
     init_scale: float = 0.05
     shared: bool = False
     backend: str = "auto"
+    period: int = 0
+    uses_period: ClassVar[bool] = True
 
     @nn.compact
     def generator(self, length: int, channels: int) -> Generator:
         require_positive(num_basis=self.num_basis)
-        shape = (self.num_basis, 1 if self.shared else channels)
+        hops = sorted({*range(1, self.num_basis + 1), *hops_around(self.period)})
+        shape = (len(hops), 1 if self.shared else channels)
         init = nn.initializers.normal(self.init_scale)
         sine = self.weight("sine", init, shape, "filter")
         cosine = self.weight("cosine", init, shape, "filter")
         scale = self.weight("scale", nn.initializers.ones, (), "no_decay")
-        phase = harmonic_phase(scale * sine, scale * cosine, length)
-        phase = jnp.broadcast_to(phase, (len(phase), channels))
+        odd, even = hop_phases(scale * sine, scale * cosine, hops, length)
+        phase = jnp.broadcast_to(odd + even, (len(odd), channels))
         return spectral_generator(phase, length, backend=self.backend)

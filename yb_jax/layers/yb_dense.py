@@ -1,8 +1,11 @@
 """Flows whose generator is a full matrix, shared by all channels."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers import initializers
@@ -26,9 +29,12 @@ class YBDenseMixer(FlowMixer):
 
     Attributes:
         init_scale: the deviation of `A`'s initial entries.
+        period: the tokens after which the input repeats; 0 for none. That hop starts 0.5 stronger.
     """
 
     init_scale: float = 0.1
+    period: int = 0
+    uses_period: ClassVar[bool] = True
 
     @nn.compact
     def generator(self, length: int, channels: int) -> Generator:
@@ -39,7 +45,11 @@ class YBDenseMixer(FlowMixer):
                 f"This yb_dense was built for length {len(stored)} and cannot run at {length}."
                 " Pad or cut the input, or use yb, which works at any length."
             )
-        init = nn.initializers.normal(self.init_scale)
+
+        def init(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+            free = self.init_scale * jax.random.normal(key, shape, dtype)
+            return free + np.eye(length, k=self.period, dtype=dtype) / 2 if self.period else free
+
         return DenseGenerator(
             antisymmetric(self.weight("matrix", init, (length, length), "filter"))
         )
@@ -58,10 +68,14 @@ class YBLocalMixer(FlowMixer):
     Attributes:
         bands: the initial strengths of hops of 1, 2, ... tokens.
         init_scale: the initial value of a learned factor on all of them.
+        period: the tokens after which the input repeats; 0 for none. That hop gets a band, which
+            starts as the last of the others does.
     """
 
     bands: tuple[float, ...] = (1.0, 0.2)
     init_scale: float = 10.0
+    period: int = 0
+    uses_period: ClassVar[bool] = True
 
     @nn.compact
     def generator(self, length: int, channels: int) -> Generator:
@@ -69,7 +83,11 @@ class YBLocalMixer(FlowMixer):
         require_positive(bands=len(self.bands))
         bands = self.weight("bands", initializers.fixed(self.bands), (len(self.bands),), "no_decay")
         scale = self.weight("scale", initializers.fixed(self.init_scale), (), "no_decay")
-        return DenseGenerator(banded_toeplitz(scale * bands, length))
+        matrix = banded_toeplitz(scale * bands, length)
+        if self.period > len(self.bands):
+            far = self.weight("period", initializers.fixed(self.bands[-1]), (), "no_decay")
+            matrix += scale * far * antisymmetric(jnp.eye(length, k=self.period, dtype=far.dtype))
+        return DenseGenerator(matrix)
 
 
 def _require_small(length: int) -> None:

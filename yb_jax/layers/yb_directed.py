@@ -1,5 +1,7 @@
 """A flow of rigid shifts."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 from yb_jax.errors import require_choice
 from yb_jax.layers import initializers
 from yb_jax.layers.base import FlowMixer
+from yb_jax.layers.periods import partly
 from yb_jax.ops.flows import Generator, spectral_generator
 from yb_jax.ops.parameterizations import shift_phase
 
@@ -31,12 +34,16 @@ class YBDirectedMixer(FlowMixer):
             passes straight through. An error too small to see at 16 tokens is a whole token at
             1,024, so set this to the training length if the model must run far beyond it.
         backend: `auto`, `fft`, `matmul` or `native`.
+        period: the tokens after which the input repeats; 0 for none. Half of the shifts in tokens
+            start that much further out.
     """
 
     unit: str = "both"
     init_scale: float = 1.0
     grid: int = 0
     backend: str = "auto"
+    period: int = 0
+    uses_period: ClassVar[bool] = True
 
     @nn.compact
     def generator(self, length: int, channels: int) -> Generator:
@@ -44,7 +51,11 @@ class YBDirectedMixer(FlowMixer):
         require_choice("unit", self.unit, in_fractions)
         count, shifts = in_fractions[self.unit], []
         if count < channels:
-            init = nn.initializers.normal(self.init_scale)
+            init = partly(
+                nn.initializers.normal(self.init_scale),
+                0.5,
+                lambda d: d + self.period * jnp.sign(d),
+            )
             shifts.append(self.weight("tokens", init, (channels - count,), "no_decay"))
         if count:
             uniform = initializers.uniform_between(-0.5, 0.5)

@@ -1,5 +1,7 @@
 """An orthogonal flow that starts with filters at many time scales."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ import numpy as np
 
 from yb_jax.layers.base import FlowMixer
 from yb_jax.layers.guarantees import Guarantee
-from yb_jax.layers.poles import learned_poles
+from yb_jax.layers.poles import MAX_STEP, MIN_STEP, learned_poles
 from yb_jax.ops.flows import Generator, spectral_generator
 from yb_jax.ops.parameterizations import pole_phase
 
@@ -32,16 +34,21 @@ class YBMultiscaleMixer(FlowMixer):
         dispersion, rotation: factors on the odd and the even part of `phi`.
         learn_magnitude: also scale each frequency. Still a group in `s`, but not orthogonal.
         backend: `auto`, `fft`, `matmul` or `native`.
+        period, period_share: the tokens after which the input repeats, or 0; and the share of the
+            pairs that start out repeating with it.
     """
 
     num_modes: int = 32
     init_scale: float = 0.8
-    min_step: float = 1e-3
-    max_step: float = 1e-1
+    min_step: float = MIN_STEP
+    max_step: float = MAX_STEP
     dispersion: float = 1.0
     rotation: float = 1.0
     learn_magnitude: bool = False
     backend: str = "auto"
+    period: int = 0
+    period_share: float = 0.5
+    uses_period: ClassVar[bool] = True
 
     @property
     def guarantees(self) -> Guarantee:
@@ -51,7 +58,7 @@ class YBMultiscaleMixer(FlowMixer):
     def generator(self, length: int, channels: int) -> Generator:
         pairs, fields = channels // 2, (channels + 1) // 2
         harmonics = np.arange(self.num_modes) - self.num_modes // 2
-        poles = learned_poles(self, fields, np.pi * harmonics, self.min_step, self.max_step)
+        poles = learned_poles(self, fields, np.pi * harmonics)
         shape = (2, fields, self.num_modes)
 
         def response(name: str, scale: float) -> tuple[jax.Array, jax.Array]:

@@ -19,6 +19,7 @@ from yb_jax.ops.pointwise import dropout, fold_seeds
 from yb_jax.ops.tpu import materialized
 
 GATES = ("none", "gain", "silu", "glu", "half_glu", "half_glu_raw")
+RESIDUALS = ("output", "change")
 
 
 class Block(nn.Module):
@@ -39,6 +40,8 @@ class Block(nn.Module):
         tie_dropout: drop a channel at all of an example's tokens, or at none.
         axis_name: for batch norm, the axis of `shard_map` over which the batch is split.
         mlp_width: the MLP's width itself, in place of that multiple.
+        residual: what goes on to the gate and the sum: the mixer's `output`, or its `change`,
+            `mixer(h) - h`. A flow passes slow waves at full strength, and its change does not.
         backend: `native` takes the C++ kernel on a CPU, as the trainer does. It has first
             derivatives in reverse mode alone.
     """
@@ -52,6 +55,7 @@ class Block(nn.Module):
     tie_dropout: bool = False
     axis_name: str | None = None
     mlp_width: int = dataclasses.field(default=0, kw_only=True)
+    residual: str = dataclasses.field(default="output", kw_only=True)
     backend: str = dataclasses.field(default="jax", kw_only=True)
 
     def __post_init__(self) -> None:
@@ -129,6 +133,7 @@ class Block(nn.Module):
         advance: Callable[[Any, Tokens], tuple[Tokens, Any]],
     ) -> tuple[Tokens, Any]:
         require_choice("gate", self.gate, GATES)
+        require_choice("residual", self.residual, RESIDUALS)
         checked_mask(x, None)
         width = x.shape[-1]
         seeds = dropout_seeds(self, seeds, len(x)) if self.dropout else None
@@ -151,6 +156,7 @@ class Block(nn.Module):
         norm = norm_of("mixer_norm", x, not self.post_norm)
         h = normed(x, norm, self.backend)
         y, state = advance(self.mixer(name="mixer"), h)
+        y = y - h if self.residual == "change" else y
         if self.gate == "gain":
             y *= align(self.param("gain", nn.initializers.ones, (width,)), x)
         elif self.gate != "none":

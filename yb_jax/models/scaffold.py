@@ -38,8 +38,8 @@ class Scaffold(nn.Module):
         num_classes: the number of logits.
         vocab_size: for token inputs `(batch, length)`. None takes `(batch, length, features)`.
         width, depth: channels and blocks.
-        mlp_ratio, mlp_width, dropout, gate, norm, post_norm, tie_dropout, axis_name, backend: see
-            `Block`. With `post_norm` there is no final norm.
+        mlp_ratio, mlp_width, dropout, gate, norm, post_norm, tie_dropout, axis_name, residual,
+            backend: see `Block`. With `post_norm` there is no final norm.
         position_scale: the initial deviation of learned positions. With 0 there are none.
         positions: a `table` with a vector for each position, which fixes the length, or a
             learned mix of `waves` of 1/2, 1, 2, ... 256 cycles over the sequence.
@@ -63,6 +63,7 @@ class Scaffold(nn.Module):
     tie_dropout: bool = _keyword(False)
     axis_name: str | None = _keyword(None)
     mlp_width: int = _keyword(0)
+    residual: str = _keyword("output")
     backend: str = _keyword("jax")
     headless: bool = _keyword(False)
     if TYPE_CHECKING:  # Subclasses declare these, each at its own place among their arguments.
@@ -107,6 +108,7 @@ class Scaffold(nn.Module):
             self.tie_dropout,
             self.axis_name,
             mlp_width=self.mlp_width,
+            residual=self.residual,
             backend=self.backend,
             name=f"block_{index}",
             **placement,

@@ -1,5 +1,7 @@
 """Ways to parameterise a flow: phases per frequency, and antisymmetric matrices."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +18,20 @@ def harmonic_phase(sine: jax.Array, cosine: jax.Array, length: int) -> PerFreque
 
     The weights are `(harmonics, channels)`, and harmonic `k` is a hop of `k` tokens.
     """
-    weights = widen(jnp.concatenate([sine, cosine]))
-    hops = np.outer(np.arange(length // 2 + 1), np.arange(1, len(sine) + 1))
-    angle = 2 * np.pi * (hops % length) / length
-    basis = np.concatenate([np.sin(angle), 1 - np.cos(angle)], axis=1)
-    return matmul(jnp.asarray(basis, weights.dtype), weights)
+    odd, even = hop_phases(sine, cosine, range(1, len(sine) + 1), length)
+    return odd + even
+
+
+def hop_phases(
+    sine: jax.Array, cosine: jax.Array, hops: Sequence[int], length: int
+) -> tuple[PerFrequency, PerFrequency]:
+    """`sum_d sine[d] sin(2 pi d f)` and `sum_d cosine[d] (1 - cos(2 pi d f))`, over these hops."""
+    angle = 2 * np.pi * (np.outer(np.arange(length // 2 + 1), hops) % length) / length
+    odd, even = (
+        matmul(jnp.asarray(basis, widen(weights).dtype), widen(weights))
+        for basis, weights in ((np.sin(angle), sine), (1 - np.cos(angle), cosine))
+    )
+    return odd, even
 
 
 @checked

@@ -8,15 +8,18 @@ import os
 from pathlib import Path
 
 from yb_jax.console import muted, remark
-from yb_jax.data import load_dataset, summary
+from yb_jax.data import Dataset, load_dataset, summary
 from yb_jax.data.registry import unused_with
 from yb_jax.errors import DivergedError, OutOfTimeError, RunError, UsageError
 from yb_jax.files import as_path, write_json
 from yb_jax.training.engine import hosts, interrupts, memory
 from yb_jax.training.engine.checkpoints import NO_SPACE
 from yb_jax.training.engine.loop import Trainer
+from yb_jax.training.ridge import ridge_variables
 from yb_jax.training.settings import display
 from yb_jax.training.settings.config import FIELDS, Config
+from yb_jax.training.settings.mixers import LINEAR
+from yb_jax.training.settings.settling import settle
 from yb_jax.training.settings.suitability import examine_own_mixers
 from yb_jax.training.store import inheriting
 from yb_jax.training.store import workdir as folder
@@ -47,6 +50,7 @@ def dry_run(config: Config, workdir: str = "") -> str:
     """What `train` would do. It loads the data, and writes nothing in `workdir`."""
     config = resumed(config, as_path("workdir", workdir)) if workdir else config
     dataset = load_dataset(config)
+    config = _settled(config, dataset, Path(workdir)) if workdir else settle(config, dataset)
     name, steps = f"{config.task}/{config.spec.name}", config.total_steps(len(dataset.train))
     return f"{display.describe(name, config, dataset.preprocessing.layout, steps)}\nPlan: 1 run.\n"
 
@@ -71,6 +75,10 @@ def train_at(
         raise RunError(f"The run ran out of memory. {memory.ADVICE}") from None
 
 
+def _settled(config: Config, dataset: Dataset, workdir: Path) -> Config:
+    return resumed(settle(config, dataset), workdir.expanduser(), dataset.fingerprint)
+
+
 def _prepared(
     config: Config, workdir: Path, placement: hosts.Placement, planned: str
 ) -> Trainer | None:
@@ -84,7 +92,7 @@ def _prepared(
             f"The data has changed since the sweep was planned: its fingerprint was {planned}, and"
             f" is {dataset.fingerprint} here. Restore it, or choose another --workdir."
         )
-    hosts.together(lambda: resumed(config, workdir, dataset.fingerprint))
+    config = hosts.together(lambda: _settled(config, dataset, workdir))
     if hosts.from_primary(lambda: folder.is_finished(workdir)):
         return None
     if config.data:
@@ -98,6 +106,8 @@ def _prepared(
     if config.init_from:
         trainer.first_variables = functools.partial(inheriting.first_variables, config, layout)
         trainer.first_variables(trainer.programs.abstract_state.variables)  # Refuses a misfit now.
+    if config.mixer == LINEAR and layout.is_numeric:
+        trainer.first_variables = functools.partial(ridge_variables, dataset.train)
     if not planned:
         hosts.together(lambda: examine_own_mixers(config))
     trainer.prepare(thoroughly=math.isfinite(placement.deadline))

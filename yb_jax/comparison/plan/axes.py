@@ -10,9 +10,9 @@ from yb_jax.data.registry import inapplicable
 from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS
-from yb_jax.training.settings.config import OPTION, Config, spelled, unknown_name
+from yb_jax.training.settings.config import OF_THE_BLOCKS, OPTION, Config, spelled, unknown_name
 from yb_jax.training.settings.making import layers_of
-from yb_jax.training.settings.mixers import MixerSpec, require_options
+from yb_jax.training.settings.mixers import LINEAR, MixerSpec, require_options
 from yb_jax.training.settings.model import build_model, count_parameters
 from yb_jax.training.settings.recipes import Recipe, dotted
 from yb_jax.training.settings.resolver import Layer
@@ -21,7 +21,7 @@ from yb_jax.training.settings.resolver import Layer
 AXES = (
     *(RATE, "weight_decay", "warmup", "clip", "label_smoothing", "grow", "dropout", "tie_dropout"),
     *("filter_factor", "position_factor", "max_pole_rate"),
-    *("pool", "positions", "position_scale", "gate", "norm", "post_norm"),
+    *("pool", "positions", "position_scale", "gate", "norm", "post_norm", "residual"),
 )
 _NOT_IN_THE_MODEL = {*AXES[:6], "filter_factor", "position_factor", "max_pole_rate"}
 
@@ -67,12 +67,14 @@ def axes_of(recipe: Recipe, config: Config, layout: Layout) -> list[Axis]:
 
 def listed_axes(recipe: Recipe, config: Config) -> list[tuple[Axis, Layer]]:
     """The axes as the recipes have them. A setting that the user gave is fixed, and is no axis."""
-    found = []
+    found, fixed = [], {*config.given(), *inapplicable(config)}
+    fixed |= {*OF_THE_BLOCKS} if config.mixer == LINEAR else set()
     for name, (values, source) in _listed(recipe, config).items():
         # One axis moves all the parts of a hybrid that have the option.
         own = config.spec.keys_for(name.removeprefix(OPTION))
         names = [OPTION + key for key in own] if name.startswith(OPTION) else [name]
-        if names and name != RATE and not {*names} & {*config.given(), *inapplicable(config)}:
+        is_idle = name == RATE or (name.endswith(".period_share") and not config.period)
+        if names and not is_idle and not {*names} & fixed:
             found.append(([dict.fromkeys(names, value) for value in values], source))
     return found
 

@@ -21,12 +21,14 @@ from yb_jax.training.engine.stretching import FAR
 from yb_jax.training.objectives import objective_of
 from yb_jax.training.settings.config import OPTION, Config
 from yb_jax.training.settings.making import configured, is_sized, require_applicable
-from yb_jax.training.settings.mixers import MixerSpec, require_options
+from yb_jax.training.settings.mixers import LINEAR, MixerSpec, require_options
 from yb_jax.training.settings.model import build_model, count_parameters
 from yb_jax.training.settings.recipes import Recipe, load_recipe
+from yb_jax.training.settings.settling import settle, suits_linear
 from yb_jax.training.settings.suitability import UnsuitedError
 
-DEFAULT_MIXERS = ("yb", "yb_circuit", "s4d_lin", "lru", "transformer", "fnet", "gated_conv", "none")
+# Attention takes longest, so it starts at once.
+DEFAULT_MIXERS = ("yb", "transformer", "yb_circuit", "s4d_lin", "lru", "fnet", "gated_conv", "none")
 MATCHES = ("parameters", "none")
 _SHORT_TRIAL = 1 / 3
 
@@ -71,7 +73,10 @@ def requested(tasks: Sequence[str], request: Request, lenient: bool) -> dict[str
     recipes = {task: load_recipe(task) for task in tasks}
     specs = {
         task: dict.fromkeys(
-            map(MixerSpec.parse, _or_default(request.mixers, recipe.compare or DEFAULT_MIXERS))
+            map(
+                MixerSpec.parse,
+                _or_default(request.mixers, recipe.compare or (*DEFAULT_MIXERS, LINEAR)),
+            )
         )
         for task, recipe in recipes.items()
     }
@@ -127,9 +132,17 @@ def plan_task(
         configs = [c.with_defaults({"mlp_extra": 0, "parameters": 0}, "matching") for c in configs]
     if terms:
         sized = terms.settings | ({"mlp_extra": 0} if terms.settings["parameters"] else {})
-        configs = [config.with_defaults(sized, terms.origin) for config in configs]
+        unsized = {k: v for k, v in sized.items() if k not in ("parameters", "mlp_extra")}
+        configs = [
+            c.with_defaults(unsized if c.mixer == LINEAR else sized, terms.origin) for c in configs
+        ]
     configs = [p.settings(recipe, config) for p, config in zip(precedents, configs, strict=True)]
     datasets = _datasets(configs)
+    is_default = request.mixers is None and not recipe.compare
+    if is_default and configs[-1].mixer == LINEAR and not suits_linear(datasets[-1]):
+        configs, datasets, precedents = configs[:-1], datasets[:-1], precedents[:-1]
+    each = zip(precedents, configs, datasets, strict=True)
+    configs = [p.settings(recipe, settle(config, dataset)) for p, config, dataset in each]
     layouts = [dataset.preprocessing.layout for dataset in datasets]
     if terms is None:
         configs = _matched(recipe, configs, layouts, precedents, request)
@@ -168,8 +181,7 @@ def _as_on(terms: Terms, recipe: Recipe, cell: Cell, request: Request) -> Cell:
     search = dataclasses.replace(
         search, rates=theirs.rates if is_free else search.rates, steps=theirs.steps, axes=own
     )
-    needed = search.count - search.spare
-    if needed > count:
+    if (needed := search.needed) > count:
         raise UsageError(
             f"The rates and axes of {cell.name} need {needed} first trials, and the rows of"
             f" {terms.origin} had {count}. Drop some."
@@ -214,12 +226,15 @@ def _matched(
             " another --workdir."
         )
     target = max((config.parameters for config in begun), default=0)
-    loose = [bool(target or match or request.tune) or not is_sized(config) for config in configs]
+    is_open = bool(target or match or request.tune)
+    loose = [config.mixer != LINEAR and (is_open or not is_sized(config)) for config in configs]
     if not target and any(loose) and (was if begun else match or recipe.match) == "parameters":
         if not match and not all(config.mlp_ratio for config in configs):
             say(f"The models of {recipe.name} have no MLP, so their parameters are not matched.")
             return configs
         for config, layout in zip(configs, layouts, strict=True):
+            if config.mixer == LINEAR:
+                continue
             with contextlib.suppress(Exception):  # A broken mixer's runs will say what is wrong.
                 target = max(target, count_parameters(build_model(config, layout), layout))
     sizes = (
@@ -259,12 +274,11 @@ def _searched(
                 axes,
                 chance=chance,
             )
-    # A search's count starts at 0, so what it needs is what it lacks.
-    count = max(
-        [SPARE_TRIALS - s.spare for s in searches.values()] + [sibling.count if sibling else 0]
-    )
+    spare = 0 if recipe.trials else SPARE_TRIALS
+    needed = (search.needed + spare for search in searches.values())
+    count = max([*needed, recipe.trials, sibling.count if sibling else 0])
     for index, search in searches.items():
-        own = count if len(search.rates) > 1 else -search.spare  # One rate is a fixed rate.
+        own = count if len(search.rates) > 1 else search.needed  # One rate is a fixed rate.
         cells[index] = dataclasses.replace(
             cells[index], search=dataclasses.replace(search, count=own)
         )

@@ -17,7 +17,7 @@ from yb_jax.training.settings.making import layers_of
 from yb_jax.training.settings.recipes import Recipe
 from yb_jax.training.store.resuming import adopted, differences, drifted
 
-_MIXERS_OWN = ("filter_factor", "max_pole_rate")  # Like options, these mean little to another.
+_MIXERS_OWN = ("filter_factor", "max_pole_rate", "period")  # These mean little to another mixer.
 
 
 @dataclasses.dataclass(frozen=True)

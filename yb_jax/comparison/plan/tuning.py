@@ -114,9 +114,9 @@ class Search:
     chance: float = 0.0
 
     @property
-    def spare(self) -> int:
-        """The trials that the first rates and the axes leave over."""
-        return self.count - len(self.rates) - sum(len(axis) - 1 for axis in self.axes)
+    def needed(self) -> int:
+        """The trials that the first rates and the axes take."""
+        return len(self.rates) + sum(len(axis) - 1 for axis in self.axes)
 
     @property
     def finals(self) -> int:
@@ -142,7 +142,7 @@ class Search:
 
         start = {name: value for axis in self.axes for name, value in axis[0].items()}
         yield [Trial({RATE: rate, **start}) for rate in self.rates]
-        spare = self.spare
+        spare = self.count - self.needed
         while spare and (rate := _beyond(tuning)):
             spare -= 1
             yield [from_best({RATE: rate})]

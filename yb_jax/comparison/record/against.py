@@ -15,7 +15,17 @@ from yb_jax.training.settings.recipes import Recipe
 
 RECORD = "record"
 _MATCHING = ("parameters", "mlp_extra")
-_OF_A_ROW = ("mixer", CODE, "task", "preset", "trial", "learning_rate", *_MATCHING)
+_OF_A_ROW = (
+    "mixer",
+    CODE,
+    "task",
+    "preset",
+    "trial",
+    "learning_rate",
+    "period",
+    "residual",
+    *_MATCHING,
+)
 _BINDING = [name for name in (*SIZES, "split_apart", "longest") if name not in _MATCHING]
 
 

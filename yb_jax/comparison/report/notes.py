@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from yb_jax.comparison.report.tables import CONTROLS, NO_MIXING, ONE_ROUND, SHORT_REACH, Row, Table
+from yb_jax.comparison.report.tables import NO_MIXING, ONE_ROUND, SHORT_REACH, Row, Table
 from yb_jax.training.settings.config import OTHER_SIZE, UNTUNED, spelled
+from yb_jax.training.settings.mixers import LINEAR
 
 
 def notes_on(table: Table) -> list[str]:
@@ -22,10 +23,12 @@ def _controls(table: Table) -> Iterator[str]:
             yield f"No mixer is ahead of {control}. At this budget, the task does not test reach."
     elif any(row.mixer == SHORT_REACH for row in table.rows):
         yield f"It takes two or more seeds, tuned alike, to tell who is ahead of {control}."
-    if absent := [name for name in CONTROLS if all(row.mixer != name for row in table.rows)]:
-        roles = {SHORT_REACH: "sees four tokens", NO_MIXING: "mixes nothing"}
-        for name in absent:
-            yield f"The control that {roles[name]} was not run; add {name} to the mixers."
+    if (ahead := table.ahead_of(LINEAR)) is not None:
+        names = _names(table, ahead) or "no mixer"
+        yield f"Ahead of {LINEAR}, a regression on the flattened input: {names}."
+    for name, role in ((SHORT_REACH, "sees four tokens"), (NO_MIXING, "mixes nothing")):
+        if all(row.mixer != name for row in table.rows):
+            yield f"The control that {role} was not run; add {name} to the mixers."
     if table.constant_guess is None:
         yield "The constant guess is unknown, since these results' data is not at hand."
 
@@ -79,7 +82,7 @@ def _fairness(table: Table) -> Iterator[str]:
     if len({row.folder is None for row in table.rows}) > 1:
         yield "The recorded rows were not trained here, so their speeds do not compare with yours."
     if any(row.settings["parameters"] or row.settings["mlp_extra"] for row in table.rows):
-        sizes = [row.runs[0]["params"] for row in table.rows]
+        sizes = [row.runs[0]["params"] for row in table.rows if row.mixer != LINEAR]
         yield (
             "MLPs were widened to match the parameters, which are within"
             f" {1 - min(sizes) / max(sizes):.1%} of the largest."

@@ -14,6 +14,7 @@ from yb_jax.files import atomic_write
 # There are more mixers than such colours, so each also has a marker and a kind of line.
 _OURS = {
     "yb": ("#0072B2", "o"),
+    "yb_tower": ("#EE3377", "^"),
     "yb_circuit": ("#D55E00", "D"),
     "yb_frame": ("#CC3311", "8"),
     "yb_selective": ("#E69F00", "s"),
@@ -36,8 +37,9 @@ _BASELINES = {
     "fnet": ("#44AA99", ">"),
     "s5": ("#332288", "h"),
     "rg_lru": ("#117733", "v"),
+    "multires": ("#33BBEE", "D"),
 }
-_CONTROLS = {"gated_conv": ("#666666", "s"), "none": ("#AAAAAA", "o")}
+_CONTROLS = {"gated_conv": ("#666666", "s"), "none": ("#AAAAAA", "o"), "linear": ("#888888", "x")}
 _PAGE_INCHES, _COLUMNS = 10.8, 3
 
 

@@ -17,12 +17,13 @@ from yb_jax.layers import MIXERS
 from yb_jax.training.engine.stretching import FAR
 from yb_jax.training.objectives import Objective
 from yb_jax.training.settings.config import CODE, OPTION, TUNED, UNTUNED, spelled
-from yb_jax.training.settings.mixers import sources_of
+from yb_jax.training.settings.mixers import LINEAR, sources_of
 from yb_jax.training.settings.recipes import Recipe, load_recipe, task_names
 from yb_jax.training.store.results import Result, metric_of, objective_of_result
 
 ONE_ROUND = "tuned in one round"
-SHORT_REACH, NO_MIXING = CONTROLS = ("gated_conv", "none")
+SHORT_REACH, NO_MIXING = "gated_conv", "none"
+CONTROLS = (SHORT_REACH, NO_MIXING, LINEAR)
 
 
 @dataclasses.dataclass
@@ -254,7 +255,7 @@ class Table:
     def ranks_nothing(self) -> bool:
         """Whether there are controls, and no mixer can be told to be ahead of them all."""
         controls = [row.estimate for row in self.rows if row.mixer == NO_MIXING]
-        mixers = [row.estimate for row in self.rows if row.mixer != NO_MIXING]
+        mixers = [row.estimate for row in self.rows if row.mixer not in (NO_MIXING, LINEAR)]
         if self.constant_guess is not None:
             controls.append(Estimate(self.constant_guess, 1, 0.0, 0.0))
         sign = self.objective.sign
@@ -270,7 +271,8 @@ class Table:
             if name not in ("mixer", CODE, "mlp_extra", "parameters", *row.tuned):
                 # `causal` goes to every mixer that has it, and is news only where they disagree.
                 absent = value if name.endswith(".causal") else None
-                if any(other.settings.get(name, absent) != value for other in self.rows):
+                is_plain = (name, value) in (("period", 0), ("residual", "output"))
+                if not is_plain and any(o.settings.get(name, absent) != value for o in self.rows):
                     found[name] = value
         return found
 

@@ -11,12 +11,14 @@ from typing import Any
 
 from yb_jax.data.config import MAX_LENGTH, DataConfig, setting
 from yb_jax.errors import UsageError, require_positive
-from yb_jax.models.block import GATES
+from yb_jax.models.block import GATES, RESIDUALS
 from yb_jax.models.classifier import POOLS
 from yb_jax.models.norms import NORMS
 from yb_jax.models.scaffold import POSITIONS
 from yb_jax.training.settings import own_code
 from yb_jax.training.settings.mixers import MixerSpec, pinned_sources
+
+AUTO = "auto"  # Until `settle` has seen the data.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +65,10 @@ class Config(DataConfig):
     norm: str = setting("layer", "The blocks' normalisation.", *NORMS)
     post_norm: bool = setting(False, "Normalise after each residual sum, not before each branch.")
     tie_dropout: bool = setting(False, "Drop a channel at all of an example's tokens or at none.")
+    residual: str = setting("output", "What of the mixer a block adds.", *RESIDUALS)
+    period: int | str = setting(
+        AUTO, "Tell mixers after how many steps inputs repeat: auto, 0 or a number."
+    )
     warp: float = setting(0.0, "Stretch and scale training series at random, by about this share.")
     parameters: int = setting(0, "Size the MLP so that the model has about this many; 0 not to.")
     trial: bool = setting(False, "Score on validation data alone, and never on the test set.")
@@ -193,6 +199,28 @@ SIZES = (
     *(f.name for f in dataclasses.fields(DataConfig) if f.name not in ("data_dir", "split_apart")),
     *("width", "depth", "mlp_ratio", "mlp_extra", "parameters", "batch_size", "steps", "epochs"),
 )
+OF_THE_BLOCKS = (
+    *(
+        "width",
+        "depth",
+        "mlp_ratio",
+        "mlp_extra",
+        "parameters",
+        "gate",
+        "residual",
+        "pool",
+        "dtype",
+    ),
+    *(
+        "norm",
+        "post_norm",
+        "dropout",
+        "tie_dropout",
+        "position_scale",
+        "positions",
+        "position_factor",
+    ),
+)
 
 
 def flat_settings(values: dict[str, Any]) -> dict[str, Any]:
@@ -215,6 +243,10 @@ def unknown_name(kind: str, name: str, valid: list[str], prefix: str = "") -> Us
 def _typed(field: dataclasses.Field[Any], value: Any) -> Any:
     """Checks a value against its field's default. No number in a config is negative."""
     wanted: Any = dict if field.name == "options" else type(field.default)
+    if field.name == "period" and value != AUTO:
+        if not str(value).isdecimal() or int(value) == 1 or int(value) > MAX_LENGTH:
+            raise UsageError(f"period must be auto, 0 or from 2 to {MAX_LENGTH:,}, not {value!r}.")
+        return int(value)
     if wanted is float and type(value) is int:
         value = float(value)
     if wanted is str and (isinstance(value, os.PathLike) or field.name.endswith("_column")):

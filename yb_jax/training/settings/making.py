@@ -13,8 +13,8 @@ from yb_jax.errors import UsageError
 from yb_jax.files import as_text
 from yb_jax.models.scaffold import require_enough_blocks
 from yb_jax.training.objectives import OBJECTIVES
-from yb_jax.training.settings.config import FIELDS, Config
-from yb_jax.training.settings.mixers import MixerSpec
+from yb_jax.training.settings.config import AUTO, FIELDS, OF_THE_BLOCKS, Config
+from yb_jax.training.settings.mixers import LINEAR, MixerSpec
 from yb_jax.training.settings.model import parameter_groups
 from yb_jax.training.settings.recipes import Recipe, built_in, load_recipe, task_names
 from yb_jax.training.settings.resolver import Layer, layers_for, resolve
@@ -57,7 +57,7 @@ def make_config(
     config = configured(task, MixerSpec.parse(mixer), preset, overrides)
     config = inheriting(config) if start else config
     require_applicable([config], overrides)
-    if load_recipe(task).match == "parameters" and not is_sized(config):
+    if load_recipe(task).match == "parameters" and not is_sized(config) and config.mixer != LINEAR:
         remark(f"Beside larger mixers, a sweep would widen {config.spec.name}; see --parameters.")
     return config
 
@@ -113,6 +113,14 @@ def require_applicable(configs: Sequence[Config], overrides: dict[str, Any]) -> 
     ):
         mixers = " or ".join(dict.fromkeys(config.spec.name for config in configs))
         raise UsageError(f"--max_pole_rate governs no parameter of {mixers}. Drop it.")
+    if str(overrides.get("period", 0)) not in ("0", AUTO) and not any(
+        c.spec.uses_period for c in configs
+    ):
+        mixers = " or ".join(dict.fromkeys(config.spec.name for config in configs))
+        raise UsageError(f"{mixers} has no use for --period. Drop it.")
+    if all(config.mixer == LINEAR for config in configs):
+        for name in (name for name in OF_THE_BLOCKS if name in overrides):
+            remark(f"{LINEAR} has no blocks, so --{name} changes nothing.")
     for name, group in (("filter_factor", "filter"), ("position_factor", "position")):
         if overrides.get(name, 1) != 1 and not any(group in parameter_groups(c) for c in configs):
             remark(f"--{name} governs no parameter of this model, and changes nothing.")

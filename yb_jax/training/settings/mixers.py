@@ -15,6 +15,15 @@ from yb_jax.layers.kernel import KernelMixer
 from yb_jax.layers.registry import MIXERS, checked_options, option_defaults
 from yb_jax.training.settings import own_code
 
+LINEAR = "linear"  # A control that is a whole model, and no token mixer.
+
+
+class _NoBlocks(nn.Module):
+    """Stands where a mixer would, in the settings of `linear`."""
+
+    def __call__(self, x: Any, mask: Any = None) -> Any:
+        return x
+
 
 @dataclasses.dataclass(frozen=True)
 class Part:
@@ -55,6 +64,8 @@ class MixerSpec:
             mixer = next(names, None) or own_code.source_of(mixer)
         if not isinstance(mixer, str):
             raise UsageError(f"A mixer is a name, FILE.py:CLASS or a class, and not {mixer!r}.")
+        if mixer != LINEAR and LINEAR in sources_of(mixer):
+            raise UsageError(f"{LINEAR} is a whole model, so it joins no hybrid. Drop it.")
         return cls(tuple(itertools.starmap(_part, pinned_sources(mixer, fingerprint))))
 
     @property
@@ -87,6 +98,20 @@ class MixerSpec:
             for part in self.parts
             for name, default in option_defaults(part.module).items()
         }
+
+    @property
+    def uses_period(self) -> bool:
+        return any(getattr(part.module, "uses_period", False) for part in self.parts)
+
+    def told(self, period: Any) -> "MixerSpec":
+        """A copy whose parts have this period, if they use one and have none of their own."""
+        users = (part for part in self.parts if getattr(part.module, "uses_period", False))
+        keys = (
+            [self._key(part, "period") for part in users]
+            if isinstance(period, int) and period
+            else []
+        )
+        return self.with_options(dict.fromkeys(keys, period) | self.options)
 
     def keys_for(self, option: str) -> list[str]:
         """Those of its options that `NAME` or `MIXER.NAME` refers to, if any."""
@@ -186,7 +211,7 @@ def _has_backend(part: Part, backend: Any) -> bool:
 
 def _part(source: str, fingerprint: str) -> Part:
     if ":" not in source:
-        require_choice("mixer", source, MIXERS)
-        return Part(source, MIXERS[source])
+        require_choice("mixer", source, [*MIXERS, LINEAR])
+        return Part(source, _NoBlocks if source == LINEAR else MIXERS[source])
     module, code = own_code.load(source, fingerprint)
     return Part(source, module, code=code)

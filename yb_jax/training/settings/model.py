@@ -13,15 +13,18 @@ from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, StreamingMixer, param_groups
 from yb_jax.layers.registry import option_defaults
 from yb_jax.models.block import unbound
+from yb_jax.models.linear import LinearModel
 from yb_jax.ops.native import is_available
 from yb_jax.ops.platform import target
 from yb_jax.training.objectives import objective_of
 from yb_jax.training.settings.config import Config
-from yb_jax.training.settings.mixers import Part
+from yb_jax.training.settings.mixers import LINEAR, Part
 
 
 def build_model(config: Config, layout: Layout) -> nn.Module:
-    mixers = config.spec.preferring(model_depth=config.depth).parts
+    mixers = config.spec.preferring(model_depth=config.depth).told(config.period).parts
+    if config.mixer == LINEAR:
+        return LinearModel(mixers[0], layout.num_classes, solved=layout.is_numeric)
     model = objective_of(layout).model(
         layout,
         mixer=mixers if len(mixers) > 1 else mixers[0],
@@ -35,6 +38,7 @@ def build_model(config: Config, layout: Layout) -> nn.Module:
         norm=config.norm,
         post_norm=config.post_norm,
         tie_dropout=config.tie_dropout,
+        residual=config.residual,
         pool=config.pool,
         dtype=jnp.dtype(config.dtype),
         remat=config.remat,

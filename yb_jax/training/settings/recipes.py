@@ -13,12 +13,12 @@ from yb_jax import migrations
 from yb_jax.data.own.decoding import read_text
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers import MIXERS
-from yb_jax.training.settings.mixers import sources_of
+from yb_jax.training.settings.mixers import LINEAR, sources_of
 
-RECIPE_FORMAT = 2
+RECIPE_FORMAT = 3
 TUNED = "tuned"  # In a mixer's table: the names of those of its settings that tuning chose.
 _SECTIONS = ("format", "description", "settings", "presets", "paper_accuracy", "tune")
-_KEYS = ("compare", "match", "solved_at")
+_KEYS = ("compare", "match", "solved_at", "trials")
 
 # A wheel carries the repository's tasks/ folder as yb_jax/recipes.
 _PACKAGE = Path(__file__).parents[2]
@@ -35,6 +35,7 @@ class Recipe:
     compare: tuple[str, ...]  # The mixers of a sweep that names none.
     match: str  # What a sweep does without `--match`.
     solved_at: float  # For a task that is learned abruptly, the accuracy that counts as solved.
+    trials: int  # Of the first round of tuning, unless a mixer's axes need more; 0 to choose.
     built_in: bool
 
 
@@ -95,7 +96,7 @@ def _read(path: Path, encoding: str) -> Recipe:
     for section in document:
         require_choice(f"section of {path.name}", section, (*_SECTIONS, *_KEYS))
     if type(version := document.get("format", 1)) is not int:
-        raise UsageError(f"In {path}, format must be a number: write format = 2, without quotes.")
+        raise UsageError(f"In {path}, format must be a number: write format = 3, without quotes.")
     if not 1 <= version <= RECIPE_FORMAT:
         raise UsageError(f"{path} has format {version}. Upgrade yb-jax to read it.")
     settings, presets, figures, axes = (_table(document.get(n, {}), path) for n in _SECTIONS[2:6])
@@ -113,18 +114,21 @@ def _read(path: Path, encoding: str) -> Recipe:
                     ' ["learning_rate"].'
                 )
             for part in (part for part in sources_of(mixer) if ":" not in part):
-                require_choice(f"mixer in {path.name}", part, MIXERS)
+                require_choice(f"mixer in {path.name}", part, [*MIXERS, LINEAR])
         _table(layer.get("tune", {}), path)
         for name in ("data", "data_dir"):  # These count from the recipe, wherever it is run from.
             if isinstance(layer.get(name), str) and not layer[name].startswith("tfds:"):
                 layer[name] = os.path.abspath(path.parent / Path(layer[name]).expanduser())
     presets = migrations.recipe_presets(version, settings, presets)
+    settings = migrations.recipe_settings(version, settings)
     description = str(document.get("description", ""))
     match, solved_at = document.get("match", "none"), document.get("solved_at", 0.0)
     require_choice(f"match in {path.name}", match, ("parameters", "none"))
     if type(solved_at) not in (int, float) or not 0 <= solved_at <= 1:
         raise UsageError(f"In {path}, solved_at must be an accuracy from 0 to 1, such as 0.9.")
-    judging = tuple(compare), match, solved_at, path.parent == _FOLDER
+    if type(trials := document.get("trials", 0)) is not int or trials < 0:
+        raise UsageError(f"In {path}, trials must be a whole number, such as 7.")
+    judging = tuple(compare), match, solved_at, trials, path.parent == _FOLDER
     return Recipe(path.stem, description, settings, presets, figures, *judging)
 
 

@@ -10,13 +10,13 @@ from yb_jax.layers.packing import PACKING, can_pack
 from yb_jax.models.block import unbound
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.settings.config import Config
-from yb_jax.training.settings.mixers import MixerSpec, Part
+from yb_jax.training.settings.mixers import LINEAR, MixerSpec, Part
 
 _LENGTH = 64  # Of the checks, where the data decides the task's own.
 
 
 class UnsuitedError(UsageError):
-    """A mixer could read its labels from its input, or cannot keep documents apart."""
+    """A mixer could read its labels from its input, or cannot take these inputs."""
 
     def __init__(self, cause: str, fix: str = "") -> None:
         super().__init__(f"{cause}. {fix}".strip())
@@ -50,7 +50,7 @@ def examine_own_mixers(config: Config) -> None:
     """The contract's quick checks. A failure is refused if this task rests on it, or else told."""
     needs_causality = OBJECTIVES[provider(config.source).objective].needs_causality
     vital = {contract.PACKING: config.pack, contract.STREAMING: config.longest}
-    for part in (part for part in config.spec.parts if part.source not in MIXERS):
+    for part in (part for part in config.spec.parts if part.source not in (*MIXERS, LINEAR)):
         if part.code and part.code.is_live and not part.code.text:
             remark(
                 f"The source of {part.name} cannot be seen, so an edit of it will go unnoticed. Put"

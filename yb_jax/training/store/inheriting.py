@@ -10,8 +10,10 @@ from yb_jax.console import remark
 from yb_jax.data import Dataset, Preprocessing
 from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
+from yb_jax.layers import MultiresMixer, YBTowerMixer
+from yb_jax.models.block import unbound
 from yb_jax.training.objectives import name_of_objective
-from yb_jax.training.settings.config import OPTION, Config
+from yb_jax.training.settings.config import AUTO, OPTION, Config
 from yb_jax.training.settings.mixers import short_name
 from yb_jax.training.settings.model import build_model
 from yb_jax.training.store.workdir import read_info, read_variables
@@ -20,6 +22,7 @@ from yb_jax.training.store.workdir import read_info, read_variables
 _FIXED = (
     *("width", "depth", "mlp_ratio", "mlp_extra", "parameters", "gate", "norm", "post_norm"),
     *("position_scale", "positions", "differences", "standardize", "permutation", "features"),
+    *("residual", "period"),
 )
 
 
@@ -33,14 +36,28 @@ def inheriting(config: Config) -> Config:
     extra = hidden - old.mlp_ratio * old.width
     sized: dict[str, Any] = {"parameters": 0, "mlp_extra": extra} if extra >= 0 else {}
     old = dataclasses.replace(old, length=0 if old.window else layout.length, **sized)
+    old = old.with_settings(_scales(old, layout.length))
     theirs, ours, given = old.settings(), config.settings(), config.given()
-    for name in (name for name in _FIXED if name in given and theirs[name] != ours[name]):
+    for name in (
+        name for name in _FIXED if name in given and ours[name] not in (theirs[name], AUTO)
+    ):
         raise UsageError(f"{config.init_from} has {name}={theirs[name]!r}. Drop --{name}.")
     usual = [name for name in {**theirs, **ours} if name.startswith(OPTION)]
     usual += ["mask_padding", "pool"] + ["length", "window"] * (not {"length", "window"} & {*given})
     usual = [name for name in usual if name != "window" or config.source == "file"]
     names = [*_FIXED, *(name for name in usual if name not in given)]
     return config.with_settings_of(old, names, "the run that it starts from")
+
+
+def _scales(config: Config, length: int) -> dict[str, Any]:
+    """The options that the length decided, and that its weights need at any other."""
+    found: dict[str, Any] = {}
+    for part in config.spec.told(config.period).parts:
+        if isinstance(mixer := unbound(part), YBTowerMixer):
+            found[f"{part.name}.hops"] = list(mixer.hops_at(length))
+        elif isinstance(mixer, MultiresMixer):
+            found[f"{part.name}.num_levels"] = mixer.levels_at(length)
+    return {OPTION + name: value for name, value in config.spec.share_of(found).items()}
 
 
 def as_that_run_prepares(config: Config, dataset: Dataset) -> Dataset:

@@ -68,7 +68,7 @@ def _circumstances(trainer: Trainer) -> Result:
         "config": config.identity(),
         "origins": {name: config.origin_of(name) for name in config.settings()},
         "tuning": config.tuning,
-        "mixer_options": {**simple, **config.options},
+        "mixer_options": {**simple, **config.options, **config.spec.told(config.period).options},
         "data": {
             "origin": layout.origin,
             "fingerprint": dataset.fingerprint,

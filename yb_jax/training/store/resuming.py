@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from yb_jax.console import remark
 from yb_jax.data.registry import inapplicable
 from yb_jax.errors import UsageError
-from yb_jax.training.settings.config import CODE, Config
+from yb_jax.training.settings.config import AUTO, CODE, Config
 from yb_jax.training.settings.mixers import short_name
 from yb_jax.training.store.results import Result, read_result
 from yb_jax.training.store.workdir import (
@@ -127,7 +127,12 @@ def adopted(config: Config, stored: Config, names: Collection[str], where: Path)
 
 
 def _differing(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """The same code is the same mixer wherever its file is. Unknown code may be any."""
+    """The same code is the same mixer wherever its file is. Unknown code may be any.
+
+    A setting that waits for the data is compared once it is settled.
+    """
+    if new["period"] == AUTO:
+        new = new | {"period": old["period"]}
     if not (old[CODE] and new[CODE]):
         new = new | {CODE: old[CODE]}
     elif old[CODE] == new[CODE] and short_name(old["mixer"]) == short_name(new["mixer"]):
