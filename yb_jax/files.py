@@ -4,6 +4,7 @@ import contextlib
 import errno
 import json
 import os
+import re
 import sys
 import tempfile
 import time
@@ -136,6 +137,14 @@ def files_named(name: str, folder: Path) -> list[Path]:
 def require_folder_of(file: Path) -> None:
     if file.is_dir() or not file.parent.is_dir():
         raise UsageError(f"Cannot write {file}. Give a file's name in a folder that exists.")
+
+
+def require_ours(file: Path, pattern: bytes, fix: str) -> None:
+    """Refuses to replace a file unless `pattern` finds, near its start, that we wrote it."""
+    if file.is_file():
+        with file.open("rb") as content:
+            if (start := content.read(2**16)) and not re.search(pattern, start):
+                raise UsageError(f"{file} exists, and is not what this command writes. {fix}")
 
 
 def appears(path: Path, seconds: float = 10) -> bool:

@@ -10,6 +10,10 @@ MISREAD = (
     " and token ids for plain text, kept a book's licence, or let a chance word in a name choose a"
     " split."
 )
+MISREAD_TABLE = (
+    " If the files have not changed, the release that began this run read them differently; see"
+    " docs/upgrading.md."
+)
 _TABLE_DEFAULTS = {
     **dict.fromkeys(("text_column", "split_column", "delimiter", "sheet"), ""),
     **dict.fromkeys(("header", "quoting"), "auto"),
@@ -34,7 +38,7 @@ DEFAULTS: Document = {
     **{"preset": "quick", "mixer": "yb", "options": {}, "width": 64, "depth": 4, "mlp_ratio": 2},
     **{"gate": "none", "positions": "table", "pool": "mean", "norm": "layer", "dtype": "float32"},
     **{"batch_size": 32, "learning_rate": 3e-3, "warmup": 0.1, "weight_decay": 0.05},
-    **{"max_pole_rate": 1e-3, "residual": "output", "period": 0},
+    **{"max_pole_rate": 1e-3, "residual": "output", "period": 0, "file_column": ""},
 }
 
 
@@ -48,9 +52,12 @@ def run(stored: Document) -> Document:
 
     Until corpora had a reader, every file was plain text, and the flags for tables did nothing.
     """
+    has_file_column = "file_column" in stored["config"]
     layout, stored = stored["preprocessing"]["layout"], {"given": [], **with_defaults(stored)}
     if layout["origin"] == "own text" and not layout.get("facts"):
         return stored | {"config": stored["config"] | _TABLE_DEFAULTS, "caveat": MISREAD}
+    if layout["origin"] == "own data" and not has_file_column:
+        return stored | {"caveat": MISREAD_TABLE}
     return stored
 
 

@@ -90,7 +90,7 @@ def _cropped(path: Path, data_dir: str) -> Path:
     """The same splits, without each image's outermost pixels."""
     if not path.exists():
         config = make_config("lra_image", data_dir=data_dir, val_size=_VALIDATION, test_size=100)
-        dataset, arrays = load_dataset(config), {}
+        dataset, arrays = load_dataset(config), dict[str, Any]()
         for split in ("train", "val", "test"):
             examples = getattr(dataset, split)
             images = examples.rows[examples.chosen].reshape(-1, _SIDE, _SIDE)[:, 1:-1, 1:-1]

@@ -33,7 +33,8 @@ def make_cell(task: str, mixer: str, **settings: Any) -> Cell:
     layout, size, random = layout_of(config), config.batch_size, np.random.default_rng(0)
     model, shape = build_model(config, layout), layout.inputs(size)[0]
     state = jax.device_get(jax.jit(lambda: initial_state(model, layout, 0))())
-    inputs, mask = random.standard_normal(shape, np.float32), None
+    inputs: np.ndarray = random.standard_normal(shape, np.float32)
+    mask = None
     if layout.vocab_size:
         inputs = random.integers(layout.vocab_size, size=shape, dtype=np.int32)
         lengths = random.integers(layout.length // 2, layout.length, size=(size, 1))

@@ -75,7 +75,7 @@ SERIES_FILES = {
     "quoted commas": 'label,a,b,c\n1,"0,5","-1,25",3\n-1,1500,"0,125",\n1,2,"4,5",6\n',
     "title": "Sensor export\n1,0.5,-1.25,3\n-1,1500,0.125\n1,2,4.5,6\n",
     "label last": "id,t0,t1,t2,Class\n7,0.5,\u22121.25,3,1\n8,1500,0.125,,-1\n9,2,4.5,6,1\n",
-    "accountants": "label,a,b,c\n1,0.5,(1.25),3\n-1,1 500,0.125,NA\n1,2,4.5,6\n",
+    "spaced thousands": "label,a,b,c\n1,0.5,-1.25,3\n-1,1 500,0.125,NA\n1,2,4.5,6\n",
     "thousands": 'label,a,b,c\n1,0.5,-1.25,3\n-1,"1,500",0.125,\n1,2,4.5,6\n',
     "thousands with points": "label;a;b;c\n1;0,5;-1,25;3\n-1;1.500,0;0,125;\n1;2;4,5;6\n",
     "units and totals": "label,a,b,c\n,m,m,s\n1,0.5,-1.25,3\n-1,1500,0.125\n1,2,4.5,6\nSum,1,2,3",
@@ -323,3 +323,10 @@ def test_the_advised_command_prepares_array_records_where_we_look(tmp_path, monk
     )
     exec(str(error.value).split('"')[1], {})
     assert prepared == [(str(folder), "array_record")]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("text", ["£5.00", "5 €", "°µ±", "“so” — on…"])
+def test_signs_and_symbols_are_no_other_encoding(read, encoding, text):
+    rows = [(text, label) for label in "abab"]
+    assert read(table(rows).encode(encoding)) == rows

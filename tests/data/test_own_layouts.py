@@ -281,11 +281,10 @@ def test_gaps_are_filled_and_padding_is_not(tmp_path, how, filled):
     assert read_records(str(path), ReadOptions(fill_gaps=how)).items[0].content.tolist() == filled
 
 
-def test_a_text_that_spills_into_unnamed_columns_is_joined(tmp_path):
-    records = read_records(
-        str(store(tmp_path, "a.csv", "label,text,,\na,yes, no,\n")), ReadOptions()
-    )
-    assert records.items[0].content == "yes, no" and "spill" in records.notes[-1]
+def test_a_text_that_spills_into_unnamed_columns_is_refused(tmp_path):
+    path = store(tmp_path, "a.csv", "label,text,,\na,yes, no,\n")
+    with pytest.raises(UsageError, match=r"line 2 has 4 field.*--text_column"):
+        read_records(str(path), ReadOptions())
 
 
 @pytest.mark.parametrize("test", ["id,text\n1,new\n", "text,label\nnew,-1\n", "text,label\nnew,\n"])

@@ -25,15 +25,16 @@ def load(folder, files, **flags):
 
 
 def recording(count, first=0):
-    """The channel `a` counts the steps, and the label follows from it."""
+    """The channel `a` counts the steps, with a sign that no clock has. The label follows."""
     steps = range(first, first + count)
-    return table("time,a,b,state", ([n / 50, n + 0.5, np.sin(n), "pq"[n // 25 % 2]] for n in steps))
+    rows = ([n / 50, (n + 0.5) * (-1) ** n, np.sin(n), "pq"[n // 25 % 2]] for n in steps)
+    return table("time,a,b,state", rows)
 
 
 def steps_of(examples):
     inputs, mask, labels = examples.take(np.arange(len(examples)))
     how = examples.preprocessing
-    steps = np.floor(inputs[..., 0] * how.deviation[0] + how.mean[0]).astype(int)
+    steps = np.abs(inputs[..., 0] * how.deviation[0] + how.mean[0]).astype(int)
     assert (labels[labels >= 0] == steps[labels >= 0] // 25 % 2).all()
     assert mask is None or (mask == (labels >= 0)).all()
     return steps[labels >= 0]
@@ -182,3 +183,31 @@ SOUND = wav((tone(300) * 2**15).astype(np.int16))
 def test_refusals(tmp_path, files, flags, message):
     with pytest.raises(UsageError, match=message):
         load(tmp_path, files, **flags)
+
+
+RENTS = 1000 + 137 * np.arange(60) + np.arange(60) % 4 / 4
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "spell"),
+    [
+        (",", lambda rent: f'"{rent:,.2f}"'),
+        (";", lambda rent: f"{rent:,.2f}".translate(str.maketrans(",.", ".,"))),
+        (";", lambda rent: f"{rent:,.2f}".translate(str.maketrans(",.", " ,"))),
+    ],
+)
+def test_targets_are_parsed_as_inputs_are(tmp_path, delimiter, spell):
+    lines = [f"{STEPS},target".split(",")]
+    lines += ([*map(spell, 1000 * (2 + x)), spell(y)] for x, y in zip(X, RENTS, strict=True))
+    content = "\n".join(map(delimiter.join, lines)).encode()
+    train = load(tmp_path, {"a.csv": content}).train
+    assert train.preprocessing.in_units(train.labels)[:, 0] == pytest.approx(RENTS[train.chosen])
+
+
+@pytest.mark.parametrize(
+    ("cells", "line"), [([*RENTS[:9], "<0.1", *RENTS[10:]], 11), ([f"{y}%" for y in RENTS], 2)]
+)
+def test_a_spoilt_quantity_does_not_become_classes(tmp_path, cells, line):
+    rows = ([*x, y] for x, y in zip(X, cells, strict=True))
+    with pytest.raises(UsageError, match=f"line {line}: the label .* is no plain number"):
+        load(tmp_path, {"a.csv": table(f"{STEPS},target", rows)})

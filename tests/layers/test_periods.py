@@ -75,6 +75,7 @@ def test_a_step_that_is_set_wins(name):
 def test_a_flow_that_is_told_reaches_the_next_row(name):
     def reached(period):
         few = {"num_basis": 2} if name == "yb" else {"init_scale": 0.3}
+        few |= {"unit": "tokens"} if name == "yb_directed" else {}
         mixer, impulse = make_mixer(name, period=period, **few), np.zeros((64, 32), np.float32)
         mixer = mixer.clone(init_scale=0.01) if name in ("yb_dense", "yb_directed") else mixer
         impulse[32] = 1

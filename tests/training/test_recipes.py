@@ -157,7 +157,8 @@ def test_a_flag_changes_its_own_key_and_nothing_else_in_train_and_in_bench(task,
             field.type is str and not field.metadata["choices"]
         ):
             continue
-        value = 1024 if name == "longest" else another_value(field, getattr(base, name))
+        special = {"longest": 1024, "period": 6}
+        value = special.get(name) or another_value(field, getattr(base, name))
         try:
             config = make_config(task, mixer, **{name: value})
         except UsageError:

@@ -8,7 +8,7 @@ import math
 import os
 import shutil
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,15 +16,15 @@ import numpy as np
 
 from yb_jax.console import Progress, say
 from yb_jax.data.config import MAX_ARRAY_BYTES
-from yb_jax.data.source import PER_STEP, SPLITS, Layout, Source, pack
+from yb_jax.data.source import CLASSIFICATION, PER_STEP, SPLITS, Layout, Source, pack
 from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, locked, private_cache, read_json, write_json
 
-_FORMAT = 4  # Raise this whenever a reader's output changes.
+_FORMAT = 5  # Raise this whenever a reader's output changes.
 NO_SPLIT = -1
 # The index, a file for each column. A corpus has millions of rows, so the types are narrow.
 _COLUMNS = {"lengths": "i", "labels": "i", "splits": "b", "digests": "Q", "groups": "Q"}
-_COLUMNS |= {"targets": "d", "starts": "q"}
+_COLUMNS |= {"targets": "d", "starts": "q", "contents": "Q"}
 _ROWS_HELD = 2**16
 
 
@@ -33,11 +33,11 @@ class Windows:
 
     def __init__(self, steps: np.ndarray, starts: np.ndarray, length: int) -> None:
         self._view = np.lib.stride_tricks.sliding_window_view(steps, length, 0).swapaxes(1, 2)
-        self._starts = starts
+        self.steps, self.starts = steps, starts
         self.overlaps = len(starts) * length > 2 * len(steps)
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        return self._view[self._starts[index]]
+        return self._view[self.starts[index]]
 
 
 class Corpus(NamedTuple):
@@ -51,6 +51,7 @@ class Corpus(NamedTuple):
     digests: np.ndarray  # Of the content: the same whatever order or container it came in.
     groups: np.ndarray  # A hash of each group's name; empty if there are no groups.
     targets: np.ndarray  # A column for each quantity; empty if the labels are classes.
+    contents: np.ndarray  # Of each example's inputs alone; empty unless it has one label.
 
 
 def cached(source: Source) -> Corpus:
@@ -93,8 +94,8 @@ def require_room(count: int, layout: Layout) -> None:
 def _stamps(paths: list[Path]) -> Iterator[tuple[str, int, int]]:
     """Sizes and times. A folder of images is stamped as a whole: there may be 200,000."""
     for top in paths:
-        entries = [str(top.resolve())]
-        for folder, _, names in os.walk(entries[0], followlinks=True):
+        entries = [os.path.abspath(top), str(top.resolve())]  # A link's own name may be its label.
+        for folder, _, names in os.walk(entries[1], followlinks=True):
             entries += [folder, *(f"{folder}/{n}" for n in names if not n.endswith(".png"))]
         for entry in entries:
             status = os.stat(entry)
@@ -104,7 +105,7 @@ def _stamps(paths: list[Path]) -> Iterator[tuple[str, int, int]]:
 def _fill(folder: Path, source: Source) -> None:
     layout, examples = source.read()
     columns = {name: array(code) for name, code in _COLUMNS.items()}
-    lengths, labels, splits, digests, groups, targets, starts = columns.values()
+    lengths, labels, splits, digests, groups, targets, starts, contents = columns.values()
     with contextlib.ExitStack() as stack:
         file, *index = (
             stack.enter_context(atomic_write(folder / f"{n}.bin")) for n in ("rows", *columns)
@@ -131,6 +132,8 @@ def _fill(folder: Path, source: Source) -> None:
             for sequence in example.sequences:  # Uncut, so that splits do not depend on length.
                 digest.update(sequence.astype(layout.dtype).tobytes())
             digests.append(_number(digest))
+            if layout.objective == CLASSIFICATION:
+                contents.append(content_hash(example.sequences))
             if example.group is not None:
                 groups.append(_number(hashlib.sha256(example.group.encode())))
             bar.advance()
@@ -146,6 +149,11 @@ def _fill(folder: Path, source: Source) -> None:
         folder / "layout.json",
         {"format": _FORMAT, "bytes": stored, "layout": dataclasses.asdict(layout)},
     )
+
+
+def content_hash(sequences: Iterable[np.ndarray]) -> int:
+    """Of one example's inputs, uncut."""
+    return _number(hashlib.sha256(b"".join(part.astype("<f4").tobytes() for part in sequences)))
 
 
 def _number(digest: Any) -> int:

@@ -44,6 +44,7 @@ class ReadOptions:
     step_column: str = setting("", "With a row for each step: the column that orders them.")
     channels: int = setting(0, "Cut a row's values into this many channels; 0 goes by the names.")
     interleaved: bool = setting(False, "With --channels: a row gives all channels step by step.")
+    file_column: str = setting("", "In a table of labels: the column that names each WAV file.")
     sheet: str = setting("", "The sheet of an Excel file that has several tables.")
     fill_gaps: str = setting(
         "no", "How to fill gaps in a series.", "no", "linear", "previous", "zero"

@@ -29,6 +29,7 @@ class Examples:
     lengths: np.ndarray
     all_labels: np.ndarray
     chosen: np.ndarray
+    contents: Any = None  # See `Corpus`.
 
     def __len__(self) -> int:
         return len(self.chosen)
@@ -135,7 +136,7 @@ def load_dataset(config: DataConfig) -> Dataset:
     preprocessing = Preprocessing.fit(config, layout, corpus.rows, corpus.lengths, rows["train"])
     labels = corpus.targets if layout.is_numeric else corpus.labels
     train, val, test = (
-        Examples(preprocessing, corpus.rows, corpus.lengths, labels, chosen)
+        Examples(preprocessing, corpus.rows, corpus.lengths, labels, chosen, corpus.contents)
         for chosen in rows.values()
     )
     repeated = layout.facts.get(REPEATED, "")

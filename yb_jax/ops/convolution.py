@@ -1,6 +1,5 @@
 """Convolutions as long as the sequence, by transform."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -37,7 +36,7 @@ class Filter(NamedTuple):
 
 def make_filter(
     past: jax.Array, future: jax.Array | None = None, backend: str = "auto"
-) -> Callable[[Tokens], Tokens]:
+) -> Filter | ring.RingFilter:
     """Prepares `y[t] = sum_l past[l] x[t - l] + sum_l future[l] x[t + 1 + l]`.
 
     Both directions share one convolution, on a ring long enough that nothing wraps around.

@@ -21,7 +21,7 @@ from yb_jax.training.settings.config import FIELDS, Config
 from yb_jax.training.settings.mixers import LINEAR
 from yb_jax.training.settings.settling import settle
 from yb_jax.training.settings.suitability import examine_own_mixers
-from yb_jax.training.store import inheriting
+from yb_jax.training.store import inheriting, seen
 from yb_jax.training.store import workdir as folder
 from yb_jax.training.store.results import Result, make_divergence, make_result, read_result
 from yb_jax.training.store.resuming import resumed
@@ -101,7 +101,8 @@ def _prepared(
     for name in unused_with(layout) & {*config.given()}:
         if getattr(config, name) != FIELDS[name].default:
             raise UsageError(f"--{name} does not apply to labels such as these. Drop it.")
-    dataset = inheriting.as_that_run_prepares(config, dataset) if config.init_from else dataset
+    if config.init_from:
+        dataset = seen.held_out_of(inheriting.prepared(config, dataset, workdir), config)
     trainer = Trainer(config, dataset, workdir, placement)
     if config.init_from:
         trainer.first_variables = functools.partial(inheriting.first_variables, config, layout)
@@ -129,6 +130,7 @@ def _train(asked: Config, workdir: Path, placement: hosts.Placement, planned: st
             resumed(dataclasses.replace(config, inherited={}), workdir, dataset.fingerprint)
             (workdir / folder.DIVERGED).unlink(missing_ok=True)
             folder.write_info(workdir, config, dataset)
+            seen.write_seen(workdir, config, dataset)
 
         hosts.on_primary(claim)
         hosts.require_shared(workdir)

@@ -5,7 +5,7 @@ from typing import Any
 
 from yb_jax.comparison.plan import stored
 from yb_jax.comparison.plan.cells import Cell
-from yb_jax.files import write_text
+from yb_jax.files import require_ours, write_text
 from yb_jax.training.settings.config import CODE, OPTION, Config
 from yb_jax.training.settings.recipes import RECIPE_FORMAT, TUNED, as_toml, built_in
 
@@ -35,7 +35,9 @@ def write_recipe(task_folder: Path, cell: Cell) -> Path | None:
     for mixer, chosen in choices.items():
         rest = {name: value for name, value in own[mixer].items() if name not in common}
         tables["presets", config.preset, "mixers", mixer] = rest | chosen | {TUNED: list(chosen)}
-    write_text(path := task_folder / f"{task_folder.name}.toml", as_toml(tables))
+    path, fix = task_folder / f"{task_folder.name}.toml", "Move it away, and repeat the command."
+    require_ours(path, rb"\Aformat = \d+\ncompare = .*\nsolved_at = ", fix)
+    write_text(path, as_toml(tables))
     return path
 
 

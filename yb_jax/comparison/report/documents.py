@@ -13,7 +13,7 @@ from yb_jax.comparison.report.notes import notes_on
 from yb_jax.comparison.report.tables import CONTROLS, NO_MIXING, Row, Table, collect_tables
 from yb_jax.errors import UsageError
 from yb_jax.escaping import csv_text, latex_table, markdown_table, markdown_text
-from yb_jax.files import as_path, write_text
+from yb_jax.files import as_path, require_ours, write_text
 from yb_jax.training.settings.config import spelled
 from yb_jax.training.store.results import Result
 from yb_jax.training.store.workdir import RESULT
@@ -74,6 +74,7 @@ def write_report(
             parts += [f"## {title}", "\n".join(lines)]
     text = "\n\n".join(parts) + "\n"
     folder.mkdir(parents=True, exist_ok=True)
+    _require_an_earlier_report(folder)
     write_text(folder / "report.md", text)
     if tables:
         write_text(folder / "report.tex", "\n".join(map(_latex, tables)))
@@ -194,6 +195,17 @@ def _latex(table: Table) -> str:
     method = [_SPREAD_NOTE, METHOD] if any(len(row.runs) > 1 for row in table.rows) else []
     caption = " ".join([f"{table.title}.", _description(table), *notes_on(table), *own, *method])
     return latex_table(header[:kept], [line[:kept] for line in lines], caption)
+
+
+def _require_an_earlier_report(folder: Path) -> None:
+    """Its other files are replaced only beside one of ours."""
+    fix = "Move it away, and repeat the command."
+    require_ours(folder / "report.md", rb"\A# Results\n\n## [^\n]+\n\n(.*\n\n\| mixer |- )", fix)
+    require_ours(folder / "report.csv", rb"\Atask,data,preset,", fix)
+    others = ("report.tex", "report.png", "tuning.png", classes.PLOT, quantities.PLOT)
+    is_ours = (folder / "report.md").exists() or (folder / RESULT).exists()
+    for name in () if is_ours else others:
+        require_ours(folder / name, rb"Software\0yb-jax|\\toprule\nmixer &", fix)
 
 
 def _csv(tables: list[Table]) -> str:

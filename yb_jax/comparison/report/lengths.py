@@ -7,7 +7,7 @@ from typing import Any
 from yb_jax.comparison.report.plots import LengthCurve, plot_lengths
 from yb_jax.console import say
 from yb_jax.errors import require_positive
-from yb_jax.files import require_folder_of
+from yb_jax.files import require_folder_of, require_ours
 from yb_jax.training.objectives.base import Score
 from yb_jax.training.trained.evaluation import evaluate
 from yb_jax.training.trained.loading import Run
@@ -19,6 +19,9 @@ def evaluate_lengths(
     """`evaluate` for each run at each length, with one plot: a panel a task, a line a mixer."""
     require_positive(length=min(lengths))
     require_folder_of(plot)
+    is_beside_runs = any(r.folder and r.folder.is_relative_to(plot.parent) for r in runs.values())
+    if not (plot.name == "lengths.png" and is_beside_runs):
+        require_ours(plot, b"Software\0yb-jax", "Give --plot another path.")
     scores: dict[str, dict[int, Score]] = {}
     curves = []
     for name, run in runs.items():

@@ -94,7 +94,7 @@ def log_lengths(panel: Any, lengths: Sequence[int]) -> None:
 
 def save_figure(figure: Any, path: Path) -> None:
     with atomic_write(path) as file:
-        figure.savefig(file, format="png", dpi=100)
+        figure.savefig(file, format="png", dpi=100, metadata={"Software": "yb-jax"})
 
 
 def literal(text: str) -> str:

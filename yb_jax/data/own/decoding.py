@@ -1,6 +1,7 @@
 """Text files in the encodings that people save them in."""
 
 import codecs
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,8 +9,7 @@ from pathlib import Path
 from yb_jax.data.own.files import BLOCK, ZIP, File
 from yb_jax.errors import NotTextError, UsageError, needed
 
-# In order of preference. Any other code page would be taken for Windows-1252 or its neighbours.
-_ENCODINGS = ("utf_32", "utf_16", "utf_8", "cp1252", "utf_16_le", "utf_16_be")
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _BINARY = (ZIP, b"\xd0\xcf\x11\xe0", b"PAR1", b"\x93NUMPY", b"\x89HDF", b"%PDF", b"\x89PNG")
 
 
@@ -19,36 +19,31 @@ class Text:
     def __init__(self, file: File, encoding: str, notes: list[str]) -> None:
         if file.head().startswith(_BINARY):
             raise NotTextError(f"{file.where} is a binary file, and not text. Save it as text.")
-        self.file, self._encoding = file, encoding or _guess_encoding(file, notes)
+        self.file, self._encoding = file, encoding or _encoding_of(file, notes)
         try:
             "".encode(self._encoding)
         except LookupError:
             raise UsageError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from None
 
     def pieces(self) -> Iterator[str]:
-        decoder, held, line = codecs.getincrementaldecoder(self._encoding)(), None, 1
+        held, line = None, 1
         try:
-            for block in self.file.blocks():
-                text = decoder.decode(block)
-                if "\0" in text:  # Fixed-width exports pad their fields with zeros.
-                    text = re.sub(r'(?<=[^\0])\0+(?=[,;|"\t\r\n])', "", text)
+            for text in codecs.iterdecode(self.file.blocks(), self._encoding):
                 if "\0" in text:
                     raise NotTextError(
                         f"{self.file.where} is not a text file, or needs --encoding: it holds a"
                         " zero byte."
                     )
                 text = text.lstrip("\ufeff") if held is None else held + text
-                # A line end may go on in the next block, and DOS ends a file with this mark.
-                kept = text.removesuffix("\x1a").rstrip("\r")
-                held, line = text[len(kept) :], line + block.count(b"\n")
-                yield _with_newlines(kept)
-            decoder.decode(b"", final=True)
+                kept = text.rstrip("\r")  # A line end may go on in the next block.
+                held, line = text[len(kept) :], line + text.count("\n")
+                yield re.sub(r"\r+\n|\r", "\n", kept) if "\r" in kept else kept
         except UnicodeError as error:
             line += getattr(error, "object", b"").count(b"\n", 0, getattr(error, "start", 0))
             raise UsageError(
                 f"{self.file.where}, line {line} is not {self._encoding}. Set --encoding."
             ) from None
-        yield _with_newlines((held or "").removesuffix("\x1a"))
+        yield "\n" * len(held or "")
 
     def lines(self) -> Iterator[str]:
         """Each line, with its `\\n`."""
@@ -73,15 +68,19 @@ def read_text(path: Path, encoding: str, notes: list[str]) -> str:
     return Text(File.at(path), encoding, notes).read()
 
 
-def _with_newlines(text: str) -> str:
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
-
-
-def _guess_encoding(file: File, notes: list[str]) -> str:
+def _encoding_of(file: File, notes: list[str]) -> str:
     library = needed("charset_normalizer", f"Reading {file.where} without --encoding")
-    found = library.from_bytes(_sample(file), cp_isolation=_ENCODINGS, preemptive_behaviour=False)
-    fitting = {name for match in found for name in match.could_be_from_charset}
-    if not (encoding := next((name for name in _ENCODINGS if name in fitting), "")):
+    sample = _sample(file)
+    # Its measure of disorder tells UTF-16 from binary data, but would refuse a column of `£5`.
+    among, threshold = (_WIDE, 0.2) if b"\0" in sample else (_NARROW, math.inf)
+    found = library.from_bytes(
+        sample, cp_isolation=among, threshold=threshold, preemptive_behaviour=False
+    )
+    # The library's ranking would take a column of minus signs in UTF-8 for Windows-1252.
+    fitting = [name for match in found for name in match.could_be_from_charset]
+    encoding = "utf_8" if "utf_8" in fitting else next(iter(fitting), "")
+    # No Western word is all accents: such a one is Cyrillic, Greek or Japanese.
+    if not encoding or (encoding == "cp1252" and re.search(rb"[\x80-\xff]{4}", sample)):
         raise NotTextError(
             f"{file.where} is not text in UTF-8, UTF-16 or Windows-1252. Set --encoding to one such"
             " as cp1251, shift_jis or mac_roman."

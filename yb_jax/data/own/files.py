@@ -5,6 +5,7 @@ import contextlib
 import functools
 import gzip
 import lzma
+import os
 import sys
 import zipfile
 import zlib
@@ -54,7 +55,8 @@ class File(NamedTuple):
     @classmethod
     def at(cls, path: Path, top: Path | None = None) -> "File":
         relative = PurePosixPath(path.relative_to(top or path.parent))
-        return cls(str(path), relative, lambda: path.open("rb"), path.stat().st_size)
+        size = path.stat().st_size if path.exists() else 0  # A broken link fails if it is read.
+        return cls(str(path), relative, lambda: path.open("rb"), size)
 
     @property
     def suffix(self) -> str:
@@ -90,8 +92,13 @@ def require_small(where: object, size: int, limit: int = 0) -> None:
 
 
 def in_folder(folder: Path) -> list[File]:
-    """Every file under a folder that is not hidden."""
-    files = (File.at(path, folder) for path in sorted(folder.rglob("*")) if path.is_file())
+    """Every file under a folder that is not hidden. Links are followed, but not in circles."""
+    paths = []
+    for parent, inner, names in os.walk(folder, followlinks=True):
+        above = [path.resolve() for path in (Path(parent), *Path(parent).parents)]
+        inner[:] = (n for n in inner if n[0] != "." and Path(parent, n).resolve() not in above)
+        paths += [Path(parent, name) for name in names]
+    files = (File.at(path, folder) for path in sorted(paths) if path.is_file() or not path.exists())
     return [file for file in files if not is_hidden(file.path)]
 
 

@@ -16,7 +16,9 @@ _SUFFIXES = [".ts", ".tsv", *(suffix for known in FORMATS for suffix in known.su
 NOT_DATA = re.compile(
     r"readme|licen[cs]e|changelog|citation|sample_?submission|metadata|dataset_(info|dict)"
 )
-_NO_CLASS = (*SPLIT_WORDS, "unsup", "unlabeled", "unlabelled")
+_NO_CLASS = re.compile(
+    rf"{'|'.join(SPLIT_WORDS)}|unsup|unlabell?ed|_background_noise_|(cv_?)?(fold|split)_?\d+"
+)
 
 
 def without_common_top(files: Sequence[File]) -> list[File]:
@@ -50,6 +52,11 @@ def split_files(files: Sequence[File], where: str) -> list[tuple[File, str | Non
         if "train" in splits and len(set(splits)) == len(splits):
             found = [(file, split_of(str(file.path))) for file in group]
             return sorted(found, key=lambda entry: SPLITS.index(str(entry[1])))
+    if apart := next((f for f in data if re.match(r"(?i)y_|.*labels?\b", f.path.name)), None):
+        raise UsageError(
+            f"{where} seems to keep its labels apart, in {apart.path}. Join each split's inputs and"
+            " labels in one table, or by np.savez(path, x_train=..., y_train=..., x_test=...)."
+        )
     raise UsageError(
         f"{where} must hold one file with 'train' in its name, and at most one each with 'val' and"
         " 'test'; or a folder of .txt files for each class. It has:"
@@ -85,7 +92,7 @@ def class_files(
     for file in files:
         *folders, _ = file.path.parts
         split = SPLIT_WORDS.get(plain(folders[0])) if len(folders) == 2 else None
-        is_class = len(folders) == 1 + bool(split) and plain(folders[-1]) not in _NO_CLASS
+        is_class = len(folders) == 1 + bool(split) and not _NO_CLASS.fullmatch(plain(folders[-1]))
         if is_class and _suffix(file) in suffixes:
             found.append((file, folders[-1], split))
     is_split = any(split_of(file.path.name) == "train" for file, _, _ in found) and len(

@@ -106,6 +106,13 @@ def is_group_name(name: str) -> bool:
     return re.match(_GROUP_WORDS, plain(name)) is not None
 
 
+def is_source_name(name: str) -> bool:
+    """For a name of who or what was recorded, such as `subject` or `id`, and not of a count."""
+    words = plain(re.sub(r"(?<=[a-z])(?=[A-Z])|[.#]", "_", name)).strip("_")
+    sources = r"(.*_)?(id|uuid|name|file|filename|path|recording|series|case)"
+    return is_id_name(name) and (is_group_name(name) or bool(re.fullmatch(sources, words)))
+
+
 def is_step_name(name: str) -> bool:
     return re.sub(r"_?[(\[].*|_(s|ms|sec|index|no|id)$", "", plain(name)) in _STEP_NAMES
 

@@ -10,7 +10,12 @@ from yb_jax.errors import UsageError
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _SPACED = re.compile(r"[-+\u2212]?\d{1,3}([ \xa0\u202f\u2009'\u2019]\d{3})+([.,]\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-_ACCOUNTING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
+_GROUPED = {
+    mark: re.compile(rf"\s*[-+\u2212]?\d{{1,3}}([{other}]\d{{3}})+([{mark}]\d*)?\s*")
+    for mark, other in (".,", ",.")
+}
+_QUANTITY = re.compile(r"(?:[<>\u2264\u2265~$\u20ac\xa3\xa5]=? ?)?-?\d[\d.,]* ?(\D{0,5})")
+_MOST_CODES = 25
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "?")
 
@@ -34,10 +39,40 @@ def whole_number(cell: str) -> int | None:
     return int(value) if value.is_integer() and is_number(cell) else None
 
 
-def decimal_mark(rows: Iterable[tuple[str, Sequence[str]]], option: str) -> tuple[str, bool]:
-    """The mark that these rows use, and whether the other one groups their thousands.
+def spoilt_quantity(cells: Iterable[str]) -> str | None:
+    """A cell such as `<0.1` or `12%`, where that alone keeps these from being many numbers."""
+    odd = [cell for cell in distinct if not is_number(cell)] if (distinct := {*cells}) else []
+    if not odd or len(distinct) <= _MOST_CODES:
+        return None
+    units = {found[1] if (found := _QUANTITY.fullmatch(cell)) else None for cell in odd}
+    is_spoilt = 10 * len(odd) < len(distinct) or (len(units - {""}) <= 1 and None not in units)
+    return min(odd) if is_spoilt else None
 
-    Where `1,234` could be either, the user must say.
+
+def may_be_grouped(cell: object) -> bool:
+    return isinstance(cell, str) and any(form.fullmatch(cell) for form in _GROUPED.values())
+
+
+def without_thousands(cell: str, mark: str) -> str:
+    return cell.replace("," if mark == "." else ".", "") if _GROUPED[mark].fullmatch(cell) else cell
+
+
+def refuse_uneven_points(cells: Sequence[str], where: str) -> None:
+    """Whatever wrote `1.250` for a fraction would have written `950.000` for `950`."""
+    padded = [cell for cell in cells if "." in cell and cell.endswith("0")]
+    if padded and (bare := next((c for c in cells if len(c) > 1 and c.isdecimal()), None)):
+        raise UsageError(
+            f"{where}: beside {bare!r}, the point in {padded[0]!r} could mark decimals or"
+            " thousands. Set --decimal=point or --decimal=comma."
+        )
+
+
+def decimal_mark(
+    rows: Iterable[tuple[str, Sequence[str]]], option: str, known: str = ""
+) -> tuple[str, bool]:
+    """The mark that these rows use, if they tell, and whether the other one groups thousands.
+
+    Where `1,234` could be either, the mark that is `known` from elsewhere holds, or the user says.
     """
     if option != "auto":
         return "," if option == "comma" else ".", True
@@ -52,13 +87,14 @@ def decimal_mark(rows: Iterable[tuple[str, Sequence[str]]], option: str) -> tupl
             if marks and not _MAYBE_THOUSANDS.fullmatch(cell):
                 repeated = marks.count(marks[-1]) > 1
                 certain.add(".,".replace(marks[-1], "") if repeated else marks[-1])
+    certain = certain or {*known}
     if "," in shown and len(certain) != 1:
         raise UsageError(
             f"{shown[',']} has a comma that could mark decimals or thousands."
             " Set --decimal=comma or --decimal=point."
         )
-    mark = "," if "," in shown and certain == {","} else "."
-    return mark, bool(shown.keys() - {mark})
+    mark = "." if len(certain) > 1 else "".join(certain)
+    return mark, bool(shown.keys() - {mark or "."})
 
 
 def parse_numbers(cells: Sequence[str], mark: str, where: str, grouped: bool = True) -> np.ndarray:
@@ -71,13 +107,11 @@ def parse_numbers(cells: Sequence[str], mark: str, where: str, grouped: bool = T
         except ValueError:
             pass  # The slow path allows more, and names what it does not.
     values = np.full(len(cells), np.nan)
-    thousands = re.compile(rf"[-+]?\d{{1,3}}([{other}]\d{{3}})+([{mark}]\d*)?")
     for index, cell in enumerate(cells):
         text = _plain(cell)
         if is_gap(text):
             continue
-        if grouped and thousands.fullmatch(text):
-            text = text.replace(other, "")
+        text = without_thousands(text, mark) if grouped else text
         if other in text or text.count(mark) > 1 or not _NUMBER.fullmatch(text):
             fix = "Set --decimal." if is_number(text) else "Mend it, or use --drop_columns."
             raise UsageError(f"{where}: value {index + 1}, {cell[:30]!r}, is not a number. {fix}")
@@ -90,8 +124,6 @@ def _plain(cell: str) -> str:
     cell = (cell if cell.isascii() else cell.translate(_FULL_WIDTH)).strip()
     if _SPACED.fullmatch(cell):
         cell = re.sub(r"[\s'\u2019]", "", cell)
-    if negative := _ACCOUNTING.fullmatch(cell):
-        return "-" + (negative[1] or negative[2])
     return cell.replace("\u2212", "-")
 
 

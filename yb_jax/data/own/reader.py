@@ -13,10 +13,11 @@ from yb_jax.data.own import audio, files, folders, targets, windows
 from yb_jax.data.own.files import File
 from yb_jax.data.own.formats import format_of, tfds
 from yb_jax.data.own.names import listing
-from yb_jax.data.own.records import Records
-from yb_jax.data.own.request import Columns, Request
+from yb_jax.data.own.records import Record, Records
+from yb_jax.data.own.request import Request, Schema
+from yb_jax.data.own.sound_labels import SUFFIXES, TABLES
 from yb_jax.data.preprocessing import encode, encode_text
-from yb_jax.data.source import CLASSIFICATION, PER_STEP, Example, Layout, Source
+from yb_jax.data.source import CLASSIFICATION, PER_STEP, UNSCORED, Example, Layout, Source
 from yb_jax.errors import UsageError
 
 _TEXT_LENGTH = 1024
@@ -29,10 +30,10 @@ def source(config: DataConfig) -> Source:
         paths = [tfds.find_prepared(config.data.removeprefix(tfds.PREFIX), config.data_dir)[1]]
     else:
         path = _existing(config.data)
-        found = files.in_folder(path) if path.is_dir() else []
+        found = _listed(path, config)
         # Only what is read makes the cached copy stale: runs may be written into the same folder.
-        chosen = [file for file in found if file.suffix in audio.SUFFIXES]
-        if path.is_dir() and not _is_sound(found):
+        chosen = [file for file in found if file.suffix in (*SUFFIXES, *TABLES, ".txt", ".lst")]
+        if found and not _is_sound(found):
             chosen = [file for file, _ in _data_files(found, str(path), config)]
         paths = [Path(file.where) for file in chosen] or [path]
     options = [getattr(config, field.name) for field in dataclasses.fields(ReadOptions)]
@@ -43,7 +44,7 @@ def source(config: DataConfig) -> Source:
         if config.window:
             return _windows(records, layout, config)
         require_room(len(records), layout)
-        return layout, examples_of(records, layout, config.decimal)
+        return layout, examples_of(records, layout)
 
     seed = [config.data_seed] if config.window else []
     return Source(paths, ["file", config.length, options, *seed], read)
@@ -54,27 +55,30 @@ def read_records(
     options: ReadOptions,
     labelled: bool = True,
     data_dir: str = "",
-    columns: Columns | None = None,
+    schema: Schema | None = None,
 ) -> Records:
     """Every example in a file, a folder, an archive or `tfds:NAME`, in order.
 
-    `columns` are those of the file that a model was trained on, which this data is matched to.
+    `schema` is that of the file that a model was trained on, which this data is matched to.
     """
-    result, request = Records(), Request(options, labelled, columns or Columns())
+    result, request = Records(), Request(options, labelled, schema or Schema())
     if data.startswith(tfds.PREFIX):
         tfds.read_tfds(data.removeprefix(tfds.PREFIX), data_dir, options, labelled, result)
-    elif (path := _existing(data)).is_dir():
-        _add_folder(files.in_folder(path), data, request, result)
+    elif (found := _listed(path := _existing(data), options)) or path.is_dir():
+        _add_folder(found, data, request, result)
     elif _is_sound([File.at(path)]):
         audio.add_files([File.at(path)], data, request, result)
     else:
         _add_file(File.at(path), request, result)
+    if labelled and result.kind == "text" and all(map(_names_a_sound, result)) and len(result):
+        raise UsageError(f"The texts of {data} name WAV files. To read those, set --file_column.")
     if not len(result):
         raise UsageError(f"{data} holds no examples.")
     if options.window and "inputs" not in result.columns:
         raise UsageError(f"{data} is no table with a row for each step. Drop --window.")
-    if options.features != ReadOptions.features and not result.columns.get("sample_rate"):
-        raise UsageError(f"{data} holds no WAV file, so --features does not apply. Drop it.")
+    for name in () if result.columns.get("sample_rate") else ("features", "file_column"):
+        if getattr(options, name) != getattr(ReadOptions, name):
+            raise UsageError(f"{data} holds no WAV file, so --{name} does not apply. Drop it.")
     if labelled:
         _check_labels(result, request)
     if empty := [r.where for r in result if result.kind == "text" and not r.content.strip()]:
@@ -88,6 +92,17 @@ def _existing(data: str) -> Path:
     if not (path := Path(data).expanduser()).exists():
         raise UsageError(f"{path} does not exist. Check --data.")
     return path
+
+
+def _listed(path: Path, options: ReadOptions) -> list[File]:
+    """A folder's files; or a table of sounds, with those under its folder or the one above."""
+    if path.is_dir():
+        return files.in_folder(path)
+    is_table = options.file_column and File.at(path).suffix in TABLES
+    for top in path.absolute().parents[:2] if is_table else ():
+        if sounds := [file for file in files.in_folder(top) if file.suffix in SUFFIXES]:
+            return [File.at(path.absolute(), top), *sounds]
+    return []
 
 
 def _add_file(file: File, request: Request, result: Records, nested: bool = False) -> None:
@@ -120,9 +135,13 @@ def _add_folder(
         folders.add_classes(found, request, result)
 
 
+def _names_a_sound(record: Record) -> bool:
+    return bool(record.content.strip().lower().endswith(SUFFIXES))
+
+
 def _is_sound(found: Sequence[File]) -> bool:
     """Whether WAV files outnumber the texts that folders of classes could hold."""
-    return sum(file.suffix in audio.SUFFIXES for file in found) > len(folders.class_files(found))
+    return sum(file.suffix in SUFFIXES for file in found) > len(folders.class_files(found))
 
 
 def _data_files(
@@ -192,9 +211,9 @@ def _layout(records: Records, config: DataConfig) -> Layout:
     return Layout.from_json({**common, **sizes, "facts": records.facts, "columns": records.columns})
 
 
-def examples_of(records: Records, layout: Layout, decimal: str) -> Iterator[Example]:
+def examples_of(records: Records, layout: Layout) -> Iterator[Example]:
     """Each record whole, however long it is."""
-    labeller = targets.Labeller(records, layout, decimal)
+    labeller = targets.Labeller(records, layout)
     for record in records:
         try:
             sequence = encode(
@@ -213,15 +232,12 @@ def _windows(
     records: Records, layout: Layout, config: DataConfig
 ) -> tuple[Layout, Iterator[Example]]:
     recordings = []
-    for record, ((steps,), *_) in zip(
-        records, examples_of(records, layout, config.decimal), strict=True
-    ):
-        classes = frozenset(() if layout.is_numeric else np.unique(steps[:, -1]).tolist())
-        recordings.append(
-            windows.Recording(
-                record.where, steps, record.split or "train", str(record.group), classes
-            )
+    for record, ((steps,), *_) in zip(records, examples_of(records, layout), strict=True):
+        classes = (
+            np.where(np.isnan(steps[:, -1]), UNSCORED, 0) if layout.is_numeric else steps[:, -1]
         )
+        split, group = record.split or "train", str(record.group)
+        recordings.append(windows.Recording(record.where, steps, classes, split, group))
     parts, how = windows.split_up(recordings, config)
     notes = [
         f"{len(short):,} recording(s) are shorter than a window, and are padded: {short[0]}."

@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,12 +40,13 @@ class Records:
     Attributes:
         kind: `text`, `series` or `tokens`.
         facts: what was understood, by topic, for the summary.
-        columns: which columns played which part; see `request.Columns`.
+        columns: which columns played which part; see `request.Schema`.
         id_names: what each record's `ids` are.
         likely_labels: other columns that look like labels, should the chosen one not.
         target: `number` if the file says so; `guessed` if nothing marks the label's column.
         target_names: those of the label's columns. Several targets are one label, by `joined`.
         is_stepwise: a series has a label at each step, as a last channel of `step_labels`' codes.
+        step_places: where each of those labels first stands.
         step_rows: for each such series to predict, each step's row in its file, and its ids.
     """
 
@@ -59,6 +60,7 @@ class Records:
     target_names: list[str] = dataclasses.field(default_factory=list)
     is_stepwise: bool = False
     step_labels: dict[str, int] = dataclasses.field(default_factory=dict)
+    step_places: list[str] = dataclasses.field(default_factory=list)
     step_rows: list[list[tuple[Any, ...]]] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -94,11 +96,12 @@ class Records:
         before = self.facts.get("left out", "")
         self.facts["left out"] = before if what in before else f"{before}; {what}".lstrip("; ")
 
-    def code_of(self, label: str | None) -> int:
+    def code_of(self, label: str | None, place: str, number: int) -> int:
         """What stands for a step's label in the last channel of a series."""
-        return (
-            UNSCORED if label is None else self.step_labels.setdefault(label, len(self.step_labels))
-        )
+        if label is not None and label not in self.step_labels:
+            self.step_labels[label] = len(self.step_labels)
+            self.step_places.append(f"{place} {number}" if number else place)
+        return UNSCORED if label is None else self.step_labels[label]
 
     def drop(self, split: str) -> int:
         """Leaves out a split. Returns how many examples it had."""
@@ -172,10 +175,16 @@ def split_name(value: Any, where: str) -> str:
     return split
 
 
-def checked_series(values: Any, where: str, fill: str = "no", flip: bool = False) -> np.ndarray:
+def checked_series(
+    values: Any,
+    where: str,
+    fill: str = "no",
+    flip: bool = False,
+    value_at: Callable[[int], str] | None = None,
+) -> np.ndarray:
     """Numbers as an array. NaN at the end is padding, as in UCR; anywhere else it is a gap.
 
-    `flip` says that the channels come first.
+    `flip` says that the channels come first. `value_at` names a step that has its own row.
     """
     if flip and isinstance(values, list) and all(isinstance(part, list) for part in values):
         values, flip = stacked(values, where), False
@@ -192,12 +201,13 @@ def checked_series(values: Any, where: str, fill: str = "no", flip: bool = False
     if array.ndim not in (1, 2):
         raise UsageError(f"{where}: expected (length,) or (length, channels), not {array.shape}.")
     if array.dtype.kind == "f" and array.size and not np.abs(array).max() < _LARGEST:
+        value_at = value_at or (lambda step: f"{where}: value {step + 1}")
         steps = array.reshape(len(array), -1)
         present = np.flatnonzero(~np.isnan(steps).all(axis=1))
         array = array[: present[-1] + 1 if len(present) else 0]
         steps = steps[: len(array)].astype(np.float64)
         if len(bad := np.flatnonzero((np.abs(steps) > _LARGEST).any(axis=1))):
-            raise UsageError(f"{where}: value {bad[0] + 1} is not finite, or too large. Mend it.")
+            raise UsageError(f"{value_at(bad[0])} is not finite, or too large. Mend it.")
         if len(gaps := np.flatnonzero(np.isnan(steps).any(axis=1))):
             counts = (~np.isnan(steps)).sum(0)
             if (
@@ -205,13 +215,13 @@ def checked_series(values: Any, where: str, fill: str = "no", flip: bool = False
                 and (np.isnan(steps) == (np.arange(len(steps))[:, None] >= counts)).all()
             ):
                 raise UsageError(
-                    f"{where}: the channels have unequal lengths, from {counts.min():,} to"
-                    f" {counts.max():,}. To extend the shorter ones, set --fill_gaps=previous or"
-                    " --fill_gaps=zero."
+                    f"{value_at(gaps[0])} is missing, and the channels have unequal lengths, from"
+                    f" {counts.min():,} to {counts.max():,}. To extend the shorter ones, set"
+                    " --fill_gaps=previous or --fill_gaps=zero."
                 )
             if fill == "no":
                 raise UsageError(
-                    f"{where}: value {gaps[0] + 1} is missing. Fill it, or set --fill_gaps=linear."
+                    f"{value_at(gaps[0])} is missing. Fill it, or set --fill_gaps=linear."
                 )
             array = np.stack([_filled(c, fill, where) for c in steps.T], 1).reshape(array.shape)
     if not array.size:

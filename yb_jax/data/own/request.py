@@ -10,8 +10,8 @@ from yb_jax.data.own.table import Table
 
 
 @dataclasses.dataclass(frozen=True)
-class Columns:
-    """The parts that a training file's columns played, which later files are matched to.
+class Schema:
+    """What was understood of a training file. A run stores it, and later files are read by it.
 
     Attributes:
         header: whether it had one. If not, its columns are named 1, 2, 3, ...
@@ -23,7 +23,8 @@ class Columns:
         more_labels: the names of further targets.
         is_stepwise: each step has a label.
         sample_rate: for WAV files, in place of all these.
-        steps, label_names: from the trained model, which is all that an old run knows.
+        decimal_mark, delimiter: settle `1.250` in a later file that has the same delimiter.
+        steps, label_names, sorts: from the run. It `sorts` if it was given `--step_column`.
     """
 
     header: bool = False
@@ -40,9 +41,12 @@ class Columns:
     more_labels: list[str] = dataclasses.field(default_factory=list)
     is_stepwise: bool = False
     sample_rate: int = 0
+    decimal_mark: str = ""
+    delimiter: str = ""
+    sorts: bool = False
 
     def to_json(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("steps", "label_names")}
+        return {k: v for k, v in vars(self).items() if k not in ("steps", "label_names", "sorts")}
 
 
 class Request(NamedTuple):
@@ -57,7 +61,7 @@ class Request(NamedTuple):
 
     options: ReadOptions
     labelled: bool = True
-    columns: Columns = Columns()
+    schema: Schema = Schema()
     split: str | None = None
     label_first: bool = False
     take: Callable[[Table], None] | None = None
@@ -69,8 +73,8 @@ class Request(NamedTuple):
 
     def after(self, result: Records, split: str | None) -> "Request":
         """The request for another file of the data set, whose first file `result` holds."""
-        if self.columns.inputs or not result.columns.get("inputs"):
+        if self.schema.inputs or not result.columns.get("inputs"):
             return self._replace(split=split)
         labels = tuple({record.label for record in result if record.label is not None})
         options = dataclasses.replace(self.options, label_column="")  # A test file may lack it.
-        return Request(options, self.labelled, Columns(**result.columns, label_names=labels), split)
+        return Request(options, self.labelled, Schema(**result.columns, label_names=labels), split)

@@ -7,7 +7,7 @@ import numpy as np
 
 from yb_jax.data.config import MAX_CLASSES, ReadOptions
 from yb_jax.data.own.names import listing
-from yb_jax.data.own.numbers import decimal_mark, is_gap, is_number, parse_numbers, whole_number
+from yb_jax.data.own.numbers import is_gap, is_number, parse_numbers, spoilt_quantity, whole_number
 from yb_jax.data.own.records import BETWEEN_TARGETS, Record, Records
 from yb_jax.data.source import UNSCORED, Layout
 from yb_jax.errors import UsageError
@@ -22,6 +22,11 @@ def named(records: Records, options: ReadOptions) -> tuple[tuple[str, ...], bool
     names, total = sorted(counts), counts.total()
     values = [value for name in names for value in name.split(BETWEEN_TARGETS)]
     are_numbers = all(map(is_number, values))
+    if options.target == "auto" and (odd := spoilt_quantity(values)):
+        raise UsageError(
+            f"{_place_of(odd, records)}: the label {odd[:30]!r} is no plain number, in what seems"
+            " to be a column of quantities. Mend it, or if these are classes set --target=class."
+        )
     fractions = are_numbers and any(whole_number(v) is None and not is_gap(v) for v in values)
     crowded = total >= 8 and len(names) > _MOST_CLASSES_A_ROW * total
     is_continuous = fractions and (crowded or len(names) > _MOST_GRADES)
@@ -66,15 +71,11 @@ def named(records: Records, options: ReadOptions) -> tuple[tuple[str, ...], bool
 class Labeller:
     """Gives records their labels as a model of this layout takes them."""
 
-    def __init__(self, records: Records, layout: Layout, decimal: str) -> None:
+    def __init__(self, records: Records, layout: Layout) -> None:
         self._layout, self._number = layout, {name: n for n, name in enumerate(layout.label_names)}
-        where = f"The target of {next(iter(records)).where}"
-        if layout.is_numeric:
-            cells = ((where, label.split(BETWEEN_TARGETS)) for label in _counts(records))
-            self._mark = decimal_mark(cells, decimal)
         if records.is_stepwise:
             # A step without a label has the code -1, and so gets the last of these.
-            values = [self._value(label, where) for label in records.step_labels]
+            values = map(self._value, records.step_labels, records.step_places)
             unscored = (np.nan,) * layout.num_classes if layout.is_numeric else UNSCORED
             self._by_code = np.array([*values, unscored])
 
@@ -97,10 +98,17 @@ class Labeller:
                 f"{where}: the target is {listing(cells)}, and not {len(names)} number(s). Mend it,"
                 " or remove the row."
             )
-        values = parse_numbers(cells, self._mark[0], where, self._mark[1])
+        # The reader has taken out the marks of thousands, so any other marks decimals.
+        values = parse_numbers([cell.replace(",", ".") for cell in cells], ".", where, False)
         if not (np.abs(values) < np.finfo(np.float32).max).all():
             raise UsageError(f"{where}: the target is too large. Mend it, or remove the row.")
         return tuple(values.tolist())
+
+
+def _place_of(cell: str, records: Records) -> str:
+    labelled = [*zip(records.step_labels, records.step_places, strict=True)]
+    labelled = labelled or [(str(record.label), record.where) for record in records]
+    return next(where for label, where in labelled if cell in label.split(BETWEEN_TARGETS))
 
 
 def _counts(records: Records) -> collections.Counter[str]:

@@ -1,26 +1,30 @@
 """Recordings as examples. No step lies in two splits."""
 
 import collections
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from yb_jax.data.config import DataConfig
-from yb_jax.data.source import SPLITS, Example
+from yb_jax.data.source import SPLITS, UNSCORED, Example
 from yb_jax.errors import UsageError
 
 _HELD_OUT = 10  # One part in this many, for each split that is not given.
 
 
 class Recording(NamedTuple):
-    """`steps` has its labels in its last channels. `classes` are those that occur in it."""
+    """`steps` has its labels in its last channels. `classes` has each step's; 0 for a quantity."""
 
     where: str
     steps: np.ndarray
+    classes: np.ndarray
     split: str
     group: str
-    classes: frozenset[float]
+
+    def part(self, start: int, stop: int) -> "Recording":
+        return self._replace(steps=self.steps[start:stop], classes=self.classes[start:stop])
 
 
 def split_up(recordings: list[Recording], config: DataConfig) -> tuple[list[Recording], str]:
@@ -30,26 +34,60 @@ def split_up(recordings: list[Recording], config: DataConfig) -> tuple[list[Reco
     if len((longest := max(training, key=lambda r: len(r.steps))).steps) < config.window:
         raise UsageError(
             f"{longest.where}: the recording has {len(longest.steps):,} steps, fewer than a window"
-            f" of {config.window:,}. Lower --window."
+            f" of {config.window:,}. Lower --window. If its clock is uneven, --step_column reads"
+            " across the pauses."
         )
     missing = [name for name in ("test", "val") if all(r.split != name for r in recordings)]
     given = [recording for recording in recordings if recording.split != "train"]
     if not missing:
         return recordings, "the splits are as given"
-    if whole := _by_group(training, missing, config.data_seed):
-        return whole + given, f"{' and '.join(missing)}: whole recordings"
+    for how, parts in _ways(training, missing, config):
+        scored = all(_classes(p for p in parts if p.split == name) for name in missing)
+        if scored and _classes(p for p in parts if p.split == "train") == _classes(training):
+            return parts + given, f"{' and '.join(missing)}: {how}"
     if config.group_column:
         raise UsageError(
             f"{config.data} has too few groups to hold some out and keep every class for training."
             " Add groups, or drop --group_column."
         )
-    cut = [part for recording in training for part in _in_time(recording, missing, config.window)]
-    if {part.split for part in cut} != {"train", *missing}:
-        raise UsageError(
-            f"{longest.where}: {len(longest.steps):,} steps are too few to hold out their end, with"
-            f" gaps of {config.window:,}. Lower --window."
-        )
-    return cut + given, f"{' and '.join(missing)}: the end of each recording, after a gap"
+    raise UsageError(
+        f"{longest.where}: {len(longest.steps):,} steps are too few to hold out labelled ones, with"
+        f" gaps of {config.window:,}, and keep every class for training. Lower --window."
+    )
+
+
+def _ways(
+    training: list[Recording], missing: list[str], config: DataConfig
+) -> Iterator[tuple[str, list[Recording]]]:
+    """The ways to hold data out, the best first."""
+
+    def ends(parts: Iterable[Recording]) -> list[Recording]:
+        return [cut for part in parts for cut in _in_time(part, missing, config.window)]
+
+    yield "whole recordings", _by_group(training, missing, config.data_seed)
+    if config.group_column:
+        return
+    yield "the end of each recording, after a gap", ends(training)
+    yield "the last labelled steps of each recording, after a gap", ends(map(_labelled, training))
+    apart = [recording._replace(group=str(n)) for n, recording in enumerate(training)]
+    yield "whole recordings", _by_group(apart, missing, config.data_seed)
+    spells = (spell for recording in training for spell in _spells(recording))
+    yield "the end of each spell of a class, after a gap", ends(spells)
+
+
+def _classes(recordings: Iterable[Recording]) -> set[float]:
+    return {n for recording in recordings for n in np.unique(recording.classes).tolist()} - {
+        UNSCORED
+    }
+
+
+def _labelled(recording: Recording) -> Recording:
+    return recording.part(0, np.flatnonzero(recording.classes != UNSCORED)[-1] + 1)
+
+
+def _spells(recording: Recording) -> Iterator[Recording]:
+    edges = [0, *(1 + np.flatnonzero(np.diff(recording.classes))), len(recording.steps)]
+    return (recording.part(start, stop) for start, stop in itertools.pairwise(edges))
 
 
 def examples(recordings: Sequence[Recording], window: int, stride: int) -> Iterator[Example]:
@@ -67,17 +105,17 @@ def _by_group(training: list[Recording], missing: list[str], seed: int) -> list[
     classes: dict[str, set[float]] = collections.defaultdict(set)
     for recording in training:
         sizes[recording.group] += len(recording.steps)
-        classes[recording.group] |= recording.classes
-    left = [list(sizes)[n] for n in np.random.RandomState(seed).permutation(len(sizes))]
+        classes[recording.group] |= _classes([recording])
+    names, wanted = list(sizes), sizes.total() / _HELD_OUT
+    order = [names[n] for n in np.random.RandomState(seed).permutation(len(names))]
+    holders = collections.Counter(name for held in classes.values() for name in held)
     splits: dict[str, str] = {}
     for split in missing:
         held = 0
-        for group in list(left):
-            others = [classes[other] for other in left if other != group]
-            is_spare = others and classes[group] <= set().union(*others)
-            if held < sizes.total() / _HELD_OUT and is_spare:
+        for group in (group for group in order if group not in splits):
+            if held < wanted and all(holders[name] > 1 for name in classes[group]):
                 splits[group], held = split, held + sizes[group]
-                left.remove(group)
+                holders.subtract(classes[group])
         if not held:
             return []
     return [r._replace(split=splits.get(r.group, "train")) for r in training]
@@ -89,6 +127,6 @@ def _in_time(recording: Recording, missing: list[str], gap: int) -> list[Recordi
     if not size or end - len(missing) * (size + gap) < gap:
         return [recording]
     for split in missing:
-        parts.append(recording._replace(steps=recording.steps[end - size : end], split=split))
+        parts.append(recording.part(end - size, end)._replace(split=split))
         end -= size + gap
-    return [recording._replace(steps=recording.steps[:end]), *parts]
+    return [recording.part(0, end), *parts]

@@ -1,6 +1,7 @@
 """`--init_from`: a new run that starts as a finished one ended. That one is only ever read."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from flax import traverse_util
 
 from yb_jax.console import remark
 from yb_jax.data import Dataset, Preprocessing
+from yb_jax.data.own.names import listing, plain
 from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
 from yb_jax.layers import MultiresMixer, YBTowerMixer
@@ -15,8 +17,8 @@ from yb_jax.models.block import unbound
 from yb_jax.training.objectives import name_of_objective
 from yb_jax.training.settings.config import AUTO, OPTION, Config
 from yb_jax.training.settings.mixers import short_name
-from yb_jax.training.settings.model import build_model
-from yb_jax.training.store.workdir import read_info, read_variables
+from yb_jax.training.settings.model import build_model, count_parameters
+from yb_jax.training.store.workdir import holds_a_run, read_info, read_variables
 
 # The weights, or the statistics of the inputs, hold only with these as they were.
 _FIXED = (
@@ -27,7 +29,7 @@ _FIXED = (
 
 
 def inheriting(config: Config) -> Config:
-    """`config` with the model of the run that it starts from, and by default its length."""
+    """`config` with the model of the run that it starts from, and a length that it fits."""
     info = read_info(Path(config.init_from))
     old, layout = info.config, info.preprocessing.layout
     if short_name(old.mixer) != short_name(config.mixer):
@@ -43,8 +45,10 @@ def inheriting(config: Config) -> Config:
     ):
         raise UsageError(f"{config.init_from} has {name}={theirs[name]!r}. Drop --{name}.")
     usual = [name for name in {**theirs, **ours} if name.startswith(OPTION)]
-    usual += ["mask_padding", "pool"] + ["length", "window"] * (not {"length", "window"} & {*given})
-    usual = [name for name in usual if name != "window" or config.source == "file"]
+    usual += ["mask_padding", "pool"]
+    if not {"length", "window"} & {*given}:
+        usual += ["window"] * (config.source == "file")
+        usual += ["length"] * (config.source != "file" or _is_tied_to_length(old, layout))
     names = [*_FIXED, *(name for name in usual if name not in given)]
     return config.with_settings_of(old, names, "the run that it starts from")
 
@@ -60,21 +64,46 @@ def _scales(config: Config, length: int) -> dict[str, Any]:
     return {OPTION + name: value for name, value in config.spec.share_of(found).items()}
 
 
-def as_that_run_prepares(config: Config, dataset: Dataset) -> Dataset:
+def _is_tied_to_length(config: Config, layout: Layout) -> bool:
+    if config.permutation != "none" or (config.positions == "table" and config.position_scale):
+        return True
+    model, longer = (
+        build_model(config, layout),
+        dataclasses.replace(layout, length=2 * layout.length),
+    )
+    return count_parameters(model, layout) != count_parameters(model, longer)
+
+
+def prepared(config: Config, dataset: Dataset, workdir: Path) -> Dataset:
+    """With that run's statistics of the inputs, which its weights need, and the new targets'."""
     old, new = read_info(Path(config.init_from)).preprocessing, dataset.preprocessing
-    for what, before, now in zip(_INPUT_FACTS, _inputs(old, new), _inputs(new, old), strict=True):
+    for what, before, now in zip(_INPUT_FACTS, _inputs(old), _inputs(new), strict=True):
         if before != now:
             raise UsageError(
                 f"{config.init_from} was trained on other inputs ({what}: {before} there, {now}"
                 " now). Give data like that, or drop --init_from."
             )
-    layout = new.layout
-    if _keeps_head(old.layout, layout):
-        scaling = {"target_mean": old.layout.target_mean, "target_scale": old.layout.target_scale}
-        layout = dataclasses.replace(layout, **scaling)  # type: ignore[arg-type]
+    if holds_a_run(workdir):
+        return dataset.prepared_by(read_info(workdir).preprocessing)
+    _require_same_columns(config, old.layout, new.layout)
     return dataset.prepared_by(
-        dataclasses.replace(old, layout=layout, mask_padding=new.mask_padding)
+        dataclasses.replace(old, layout=new.layout, mask_padding=new.mask_padding)
     )
+
+
+def _require_same_columns(config: Config, old: Layout, new: Layout) -> None:
+    """Each channel has its own weights. Other names pass only where the user lists them."""
+    if old.kind == "text" or not (old.columns.get("header") and new.columns.get("header")):
+        return
+    before, now = ([*map(plain, layout.columns["inputs"])] for layout in (old, new))
+    moved = any(a != b and b in before for a, b in zip(before, now, strict=False))
+    first, second = ([re.sub(r"\d+$", "", n) for n in x[: old.channels]] for x in (before, now))
+    is_renamed = old.channels > 1 and first != second and not config.text_column
+    if is_renamed or (moved and (old.channels > 1 or sorted(before) == sorted(now))):
+        raise UsageError(
+            f"{config.init_from} was trained on other inputs (order of columns: {listing(before)}"
+            f" there, {listing(now)} now). List the new ones in that order with --text_column."
+        )
 
 
 def first_variables(config: Config, layout: Layout, fresh: Any) -> Any:
@@ -97,14 +126,12 @@ def first_variables(config: Config, layout: Layout, fresh: Any) -> Any:
     return traverse_util.unflatten_dict(found)
 
 
-_INPUT_FACTS = ("kind", "channels", "sample rate", "permuted length", "order of columns")
+_INPUT_FACTS = ("kind", "channels", "sample rate", "permuted length")
 
 
-def _inputs(one: Preprocessing, other: Preprocessing) -> tuple[Any, ...]:
-    layout, names = one.layout, one.layout.columns.get("inputs", [])
-    are_alike = sorted(names) == sorted(other.layout.columns.get("inputs", []))
-    rate, order = layout.columns.get("sample_rate"), names[:12] if are_alike else []
-    return layout.kind, layout.channels, rate, len(one.permutation), order
+def _inputs(how: Preprocessing) -> tuple[Any, ...]:
+    layout = how.layout
+    return layout.kind, layout.channels, layout.columns.get("sample_rate"), len(how.permutation)
 
 
 def _keeps_head(old: Layout, new: Layout) -> bool:

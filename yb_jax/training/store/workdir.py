@@ -23,7 +23,7 @@ from yb_jax.training.settings.config import FIELDS, Config
 
 RUN_FORMAT = 2
 RUN, MODEL, RESULT, CHECKPOINTS = "run.json", "model.npz", "result.json", "checkpoints"
-DIVERGED, MIXER = "diverged.json", "mixer"
+DIVERGED, MIXER, SEEN = "diverged.json", "mixer", "seen.npz"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +75,7 @@ def holds_a_run(workdir: Path) -> bool:
         raise UsageError(f"{workdir} is a file. Give --workdir a folder.")
     if (workdir / RUN).exists():
         return True
-    for name in (MODEL, RESULT, CHECKPOINTS, "metrics.jsonl"):
+    for name in (MODEL, RESULT, CHECKPOINTS, SEEN, "metrics.jsonl"):
         if (workdir / name).exists():
             raise UsageError(f"{workdir} holds a {name} but no {RUN}. Choose another --workdir.")
     return False

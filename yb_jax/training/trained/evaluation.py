@@ -9,16 +9,19 @@ import numpy as np
 
 from yb_jax.console import muted, say
 from yb_jax.data import DataConfig, corpora, load_dataset
-from yb_jax.data.cache import cached
+from yb_jax.data.cache import cached, content_hash
 from yb_jax.data.config import TABLE_OPTIONS, ReadOptions
 from yb_jax.data.dataset import Examples
 from yb_jax.data.own.targets import Labeller
+from yb_jax.data.preprocessing import encode
 from yb_jax.data.registry import inapplicable
+from yb_jax.data.seen import unseen
 from yb_jax.data.source import LANGUAGE, PER_STEP, PER_TOKEN, SPLITS
 from yb_jax.errors import UsageError, require_whole
 from yb_jax.files import as_text
 from yb_jax.training.objectives.base import Score
 from yb_jax.training.settings.config import Config, unknown_name
+from yb_jax.training.store.seen import INHERITED, read_seen, trained_on
 from yb_jax.training.trained.loading import Run
 from yb_jax.training.trained.reading import read_like_training
 
@@ -28,7 +31,8 @@ def evaluate(
 ) -> Score:
     """Scores a run on its own test set, or on the labelled examples in `data`.
 
-    If `data` has splits of its own, only its test split is scored.
+    If `data` has splits of its own, only its test split is scored. What the run trained on
+    is left out.
     """
     if not isinstance(run, Run):
         raise UsageError(f"evaluate takes a Run, not {run!r}. Load one with load_run.")
@@ -65,12 +69,17 @@ def evaluate(
                 f"The data is not what this run was trained on.{run.caveat}"
                 " To score other data, use --data."
             )
-        return run.score(dataclasses.replace(dataset.test, preprocessing=run.preprocessing))
-    if objective == LANGUAGE:
-        return run.score(_windows(run, data, read_options))
+        test = dataclasses.replace(dataset.test, preprocessing=run.preprocessing)
+        inherited = read_seen(run.folder, INHERITED) if run.folder else {}
+        return run.score(unseen(test, inherited, "test examples", run.config.init_from))
     if objective == PER_TOKEN:
         raise UsageError(f"{run.config.task} generates its own data. Drop --data.")
-    return run.score(_labelled(run, data, data_dir, read_options))
+    if objective == LANGUAGE:
+        examples = _windows(run, data, read_options)
+    else:
+        examples = _labelled(run, data, data_dir, read_options)
+    seen = trained_on(run.folder) if run.folder else {}
+    return run.score(unseen(examples, seen, f"examples of {data}", "the run"))
 
 
 def _own_data(run: Run, config: Config, given: str) -> str:
@@ -97,10 +106,13 @@ def _labelled(run: Run, data: str, data_dir: str, given: dict[str, Any]) -> Exam
     if tests := [record for record in items if record.split == "test"]:
         say(f"Scoring the {len(tests):,} test examples among {len(items):,}.")
         items = tests
-    labeller = Labeller(records, layout, given.get("decimal", run.config.decimal))
+    labeller = Labeller(records, layout)
     if not records.is_stepwise:
         labels = [labeller.of(record) for record in items]
-        return run.examples([r.content for r in items], labels, [r.where for r in items])
+        examples = run.examples([r.content for r in items], labels, [r.where for r in items])
+        parts = (record.content if layout.paired else [record.content] for record in items)
+        hashes = [content_hash(encode(part, layout) for part in each) for each in parts]
+        return dataclasses.replace(examples, contents=np.array(hashes, np.uint64))
     pieces = [
         record._replace(content=record.content[start : start + layout.length])
         for record in items

@@ -11,12 +11,13 @@ import numpy as np
 from yb_jax.data import Preprocessing
 from yb_jax.data.source import LANGUAGE
 from yb_jax.errors import UsageError, needed
-from yb_jax.files import atomic_write, require_folder_of, write_json
+from yb_jax.files import atomic_write, require_folder_of, require_ours, write_json
 from yb_jax.training.settings.model import build_model
 from yb_jax.training.store.workdir import MODEL, RESULT, RUN
 from yb_jax.training.trained.loading import Run
 
 _FORMAT, _PLATFORMS = 1, ("cpu", "cuda", "tpu")
+_ARTEFACT, _ELSEWHERE = rb"ML\xefR", "Give --output another name."  # MLIR's magic number.
 
 
 def export(run: Run, path: Path) -> Path:
@@ -25,7 +26,9 @@ def export(run: Run, path: Path) -> Path:
     require_folder_of(path)
     about = path.with_name(f"{path.name}.json")
     if {path.name, about.name} & {MODEL, RESULT, RUN}:
-        raise UsageError(f"{path} would replace a run's own file. Give --output another name.")
+        raise UsageError(f"{path} would replace a run's own file. {_ELSEWHERE}")
+    require_ours(about, rb'\A\{\s*"format": \d+,\s*"label_names"', _ELSEWHERE)
+    require_ours(path, _ARTEFACT, _ELSEWHERE)
     how, layout = run.preprocessing, run.preprocessing.layout
     options = {name: value for name, value in run.config.options.items() if value != "native"}
     model = build_model(dataclasses.replace(run.config, options=options), layout)

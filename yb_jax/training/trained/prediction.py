@@ -1,5 +1,6 @@
 """A finished run's answers for a file: `yb-jax predict`."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from yb_jax.data.own.records import Record, Records
 from yb_jax.data.source import PER_STEP
 from yb_jax.errors import UsageError
 from yb_jax.escaping import csv_text
-from yb_jax.files import require_folder_of, write_text
+from yb_jax.files import require_folder_of, require_ours, write_text
 from yb_jax.training.trained.loading import Run
 from yb_jax.training.trained.reading import read_like_training
 
@@ -22,15 +23,13 @@ def predict_file(
     """Writes CSV with a row for each row of `data`: its number, the answer, and its ids."""
     run.require_classifier()
     target, layout = Path(output).expanduser(), run.preprocessing.layout
+    names = run.label_names
+    titles = list(names) if layout.is_numeric else ["label", *(f"p_{name}" for name in names)]
     if output:
-        require_folder_of(target)
-        if target.exists() and Path(data).exists() and target.samefile(data):
-            raise UsageError(f"{output} is the input. Give --output another path.")
+        _require_replaceable(target, [data, run.config.data], titles)
     records, items = read_like_training(run, data, False, data_dir, read_options)
     way = _by_step if layout.objective == PER_STEP else _by_example
     id_names, answers = way(run, records, items)
-    names = run.label_names
-    titles = list(names) if layout.is_numeric else ["label", *(f"p_{name}" for name in names)]
 
     def cells(outputs: np.ndarray | None) -> list[Any]:
         if outputs is None:
@@ -47,6 +46,18 @@ def predict_file(
         write_text(target, text)
     else:
         print(text, end="")
+
+
+def _require_replaceable(target: Path, inputs: list[str], titles: list[str]) -> None:
+    """Earlier predictions are, unless they are read again."""
+    require_folder_of(target)
+    for path in (Path(name).expanduser() for name in inputs if name):
+        if target.exists() and path.exists() and target.samefile(path):
+            raise UsageError(f"{target} is the input. Give --output another path.")
+    header = re.escape(csv_text([["row", *titles]]).rstrip().encode())
+    require_ours(
+        target, rb"\A(row,label,\"?p_|%b)[^\n]*\n1," % header, "Give --output another path."
+    )
 
 
 def _by_example(run: Run, records: Records, items: list[Record]) -> tuple[list[str], list[Answer]]:

@@ -6,7 +6,7 @@ from yb_jax.console import say
 from yb_jax.data.config import ReadOptions
 from yb_jax.data.own import read_records
 from yb_jax.data.own.records import Record, Records
-from yb_jax.data.own.request import Columns
+from yb_jax.data.own.request import Schema
 from yb_jax.errors import UsageError
 from yb_jax.training.trained.loading import Run
 
@@ -38,7 +38,8 @@ def read_like_training(
         a.id_names = []
         return a, pairs
     known = {"channels": layout.channels, **layout.columns}
-    columns = Columns(**known, steps=layout.length, label_names=layout.label_names)
+    sorts = bool(config.step_column)
+    schema = Schema(**known, steps=layout.length, label_names=layout.label_names, sorts=sorts)
     # The new file may be saved as the training file was, or may need none of those flags.
     saved = ("split_column", "header", "delimiter", "quoting", "decimal")
     has_columns = "inputs" in layout.columns
@@ -50,7 +51,7 @@ def read_like_training(
     errors = []
     for options in dict.fromkeys(ReadOptions(**attempt) for attempt in attempts):
         try:
-            records = read_records(data, options, labelled, data_dir or config.data_dir, columns)
+            records = read_records(data, options, labelled, data_dir or config.data_dir, schema)
         except UsageError as error:
             errors.append(error)
         else:

@@ -14,6 +14,7 @@ from yb_jax.data.own.files import File
 from yb_jax.data.own.guessing.header import LINES, SAMPLE_ROWS, Shape, find_shape, lacks_row_names
 from yb_jax.data.own.guessing.sample import ENOUGH_ROWS, Column
 from yb_jax.data.own.names import LABEL_NAMES, plain
+from yb_jax.data.own.numbers import is_number
 from yb_jax.data.own.records import Records
 from yb_jax.data.own.request import Request
 from yb_jax.data.own.table import Row, Table
@@ -56,6 +57,9 @@ def read(file: File, request: Request, result: Records) -> None:
         def rows(skip: int = has_header) -> Iterator[Row]:
             return itertools.islice(_rows(text, delimiter, quotes, True, first), skip, None)
 
+        ends = [row.cells[-1].strip() for row in _first_rows(rows())]
+        if ends and all(end.endswith(";") and is_number(end[:-1] or "x") for end in ends):
+            raise UsageError(f"The rows of {file.where} end in a semicolon. Remove those.")
         header = next(rows(0)).cells if has_header else None
         if header and lacks_row_names(header, _first_rows(rows())):
             header = ["", *header]
@@ -82,7 +86,7 @@ def _as_sentences(samples: dict[str, list[Row]], where: str, request: Request) -
         return None
     first = Column([row.cells[0] for row in rows[has_header:]])
     # Sentences too begin with a few recurring words, so only numbers pass unasked.
-    named = has_header or options.label_column or request.columns.inputs
+    named = has_header or options.label_column or request.schema.inputs
     if not named and not (first.is_whole and first.looks_like_labels):
         raise UsageError(
             f"{where} looks like running text. To model it, add --task=text_lm. If each line starts"

@@ -84,11 +84,7 @@ def _read_group(
         if (array := take(*how)) is None:
             return None
         if how[2] == "label_column" and array.shape[:1] == inputs.shape[:1]:
-            if (
-                options.target != "number"
-                and not request.columns.is_stepwise
-                and _is_one_hot(array)
-            ):
+            if options.target != "number" and not request.schema.is_stepwise and _is_one_hot(array):
                 return array.argmax(1)
             if array.ndim == 2 and array.shape[1] > 1:
                 return array
@@ -145,7 +141,7 @@ def _read_group(
         if labels is not None and result.is_stepwise:
             values, places = np.unique(labels[index, : len(content)], return_inverse=True)
             texts = (None if value == _IGNORED else label_text(value, place) for value in values)
-            codes = np.array([result.code_of(text) for text in texts])
+            codes = np.array([result.code_of(text, place, 0) for text in texts])
             content, label = np.c_[content, codes[places]], EACH_STEP
         elif labels is not None:
             label = joined(np.atleast_1d(labels[index]), place)

@@ -31,7 +31,7 @@ def find_shape(
 
     `plain_text` says that the file's name does not promise a table.
     """
-    options, labelled, trained = request.options, request.labelled, request.columns
+    options, labelled, trained = request.options, request.labelled, request.schema
     if not any(samples.values()):
         raise UsageError(f"{where} is empty.")
     spaces_are_named = list(samples) == [" "]

@@ -13,7 +13,7 @@ _FLAGS, _SPLITS = {"0", "1", "true", "false", "True", "False"}, set(known.SPLIT_
 
 def find_label(table: Table, sample: Sample, free: list[int], request: Request) -> int | None:
     """By flag, by the format, as in the training file, by a usual name, or by content."""
-    names, trained, chosen = sample.names, request.columns, request.options.label_column
+    names, trained, chosen = sample.names, request.schema, request.options.label_column
     if chosen == "none" and not request.labelled:
         return None
     if chosen and len(listed := find_columns(names, chosen, "label_column", table.where)) > 1:
@@ -68,12 +68,12 @@ def _by_name(
 ) -> int:
     """Among columns that all have a label's name."""
     fitting = [index for index in found if sample[index].looks_like_labels]
-    if not request.labelled or request.columns.inputs:
+    if not request.labelled or request.schema.inputs:
         return (fitting or [index for index in found if not sample[index].is_real] or found)[0]
     if not (named := [index for index in found if not _is_axis(sample, index, free)]):
-        raise _several(
-            table, sample, [i for i in free if sample[i].looks_like_labels][::-1] or found
-        )
+        if others := [index for index in free if sample[index].looks_like_labels]:
+            raise _several(table, sample, others[::-1])
+        raise known.no_column("labels", "label_column", sample.names, table.where)
     fitting = [index for index in fitting if index in named]
     if len(named) > 1 and not (fitting and _are_copies(sample, fitting)):
         raise _several(table, sample, named)
@@ -122,7 +122,7 @@ def _rivals(sample: Sample, guess: int, free: list[int]) -> list[int]:
 
 def _as_in_training(sample: Sample, request: Request) -> int | None:
     """Without names to go by, the label is where it was, unless that column holds no labels."""
-    trained, width = request.columns, len(sample.names)
+    trained, width = request.schema, len(sample.names)
     at_end = trained.label_position == trained.width - 1 > 0
     index = width - 1 if at_end else trained.label_position
     if index >= width or width == 1 or known.is_id_name(sample.names[index]):

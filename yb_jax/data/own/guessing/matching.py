@@ -3,12 +3,12 @@
 from yb_jax.data.own.guessing.parts import Roles
 from yb_jax.data.own.guessing.sample import Sample
 from yb_jax.data.own.names import listing, plain
-from yb_jax.data.own.request import Columns
+from yb_jax.data.own.request import Schema
 from yb_jax.data.own.table import Table
 from yb_jax.errors import UsageError
 
 
-def match(roles: Roles, table: Table, sample: Sample, rest: list[int], trained: Columns) -> None:
+def match(roles: Roles, table: Table, sample: Sample, rest: list[int], trained: Schema) -> None:
     """Fills in `roles` and marks them `settled`, unless the inputs must be guessed anew."""
     (_by_name if table.header and trained.header else _by_position)(
         roles, table, sample, rest, trained
@@ -18,7 +18,7 @@ def match(roles: Roles, table: Table, sample: Sample, rest: list[int], trained: 
 
 
 def _by_position(
-    roles: Roles, table: Table, sample: Sample, rest: list[int], trained: Columns
+    roles: Roles, table: Table, sample: Sample, rest: list[int], trained: Schema
 ) -> None:
     same_layout = len(sample.names) == trained.width and roles.label is not None
     if (
@@ -37,7 +37,7 @@ def _by_position(
         roles.notes.append("The columns are matched by position, as only one file names them.")
 
 
-def _by_name(roles: Roles, table: Table, sample: Sample, rest: list[int], trained: Columns) -> None:
+def _by_name(roles: Roles, table: Table, sample: Sample, rest: list[int], trained: Schema) -> None:
     index_of = {plain(roles.name(index)): index for index in reversed(rest)}
     wanted = [*trained.series, *filter(None, [trained.step]), *trained.inputs]
     if missing := [name for name in wanted if plain(name) not in index_of]:

@@ -2,7 +2,10 @@
 
 import dataclasses
 
-from yb_jax.data.own.request import Columns
+from yb_jax.data.own.request import Schema
+from yb_jax.data.own.table import Table
+
+DROPPED = "--drop_columns"
 
 
 @dataclasses.dataclass
@@ -13,6 +16,9 @@ class Roles:
         inputs: step by step, and within a step channel by channel.
         whole: each input holds a whole text or a whole channel, and not one value.
         series, step: for a table with a row for each step.
+        clock: `step`, or another column that tells the time; or a date and a time of day.
+        subjects: columns such as `device`, whose values are recordings of their own.
+        label_cells: a sample of the labels that are numbers.
         is_recording: each row is a step, even if no column names a series.
         more_labels: further targets, beside `label`.
         ids: columns that a prediction carries through.
@@ -39,6 +45,9 @@ class Roles:
     usual_width: int = 0
     is_recording: bool = False
     more_labels: list[int] = dataclasses.field(default_factory=list)
+    clock: list[int] = dataclasses.field(default_factory=list)
+    subjects: list[int] = dataclasses.field(default_factory=list)
+    label_cells: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def has_step_rows(self) -> bool:
@@ -52,9 +61,9 @@ class Roles:
         """A column with no name goes by its number, marked since others may be named 0, 1, 2."""
         return self.names[index].strip() or f"#{index + 1}"
 
-    def columns(self, header: bool) -> Columns:
-        return Columns(
-            header,
+    def schema(self, table: Table, decimal_mark: str) -> Schema:
+        return Schema(
+            table.header is not None,
             len(self.names),
             [self.name(index) for index in self.inputs],
             self.inputs,
@@ -64,4 +73,6 @@ class Roles:
             [self.name(index) for index in self.series],
             "" if self.step is None else self.name(self.step),
             more_labels=[self.name(index) for index in self.more_labels],
+            decimal_mark=decimal_mark,
+            delimiter=table.delimiter,
         )

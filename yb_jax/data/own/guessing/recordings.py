@@ -2,10 +2,12 @@
 
 import collections
 import itertools
+import re
 
 from yb_jax.data.own import names as known
-from yb_jax.data.own.guessing.parts import Roles
+from yb_jax.data.own.guessing.parts import DROPPED, Roles
 from yb_jax.data.own.guessing.sample import ENOUGH_ROWS, Column, Sample, is_channel_name
+from yb_jax.data.own.guessing.series import counts_within
 from yb_jax.data.own.table import Table
 from yb_jax.errors import UsageError
 
@@ -51,6 +53,59 @@ def refuse_sideways(roles: Roles, table: Table, sample: Sample, clocks: list[int
             f" examples, set --window=64 or another length. If each row is a whole example, set"
             f" {whole}--channels=1."
         )
+
+
+def refuse_log(table: Table, sample: Sample, label: int) -> None:
+    """For a guessed label that names a machine, beside a column that counts its steps."""
+    for index in (index for index in range(min(3, len(sample.names))) if index != label):
+        if not sample[index].is_unique and counts_within(sample, index, [label]):
+            raise UsageError(
+                f"In {table.where}, column {index + 1} counts within column {label + 1}, as in a"
+                f" log with a row for each step. If so, set --series_column={label + 1} and"
+                f" --label_column. If column {label + 1} is the label, set --label_column to it."
+            )
+
+
+def find_clock(roles: Roles, sample: Sample) -> list[int]:
+    """Its `step`, or in a recording any other column that ticks. A date gets its time of day."""
+    others = [i for i in _unused(roles, sample) if i != roles.step and sample[i].ticks]
+    clock = [roles.step] if roles.step is not None else others[: roles.is_recording]
+    parts = sorted({*clock, *others} if roles.is_recording else clock)
+    days, times = (
+        [i for i in parts if all(re.fullmatch(form, cell) for cell in sample[i].cells[:20])]
+        for form in (r"\d+([-/.])\w+\1\d+", r"(?i)\d+:[\d:.,]+( ?[ap]m)?")
+    )
+    return days[:1] + times[:1] if days and times and clock[0] in days + times else clock
+
+
+def find_subjects(roles: Roles, table: Table, sample: Sample) -> list[int]:
+    """The columns that say who or what was recorded."""
+    found, label = [], None if roles.label is None else sample[roles.label]
+    for index in _unused(roles, sample):
+        column, name = sample[index], sample.names[index]
+        if not column.recurs or column.ticks or len(column.filled) < len(column.cells):
+            continue
+        if label and column.follows(label) and not known.is_group_name(name):
+            continue
+        if table.header and known.is_source_name(name):
+            found.append(index)
+        elif column.is_words and not roles.series and _alternates(column):
+            raise UsageError(
+                f"In {table.where}, {roles.name(index)!r} takes turns row by row. If it names who"
+                f" or what was recorded, set --series_column={roles.name(index)}. If not, set"
+                f" --drop_columns={roles.name(index)}."
+            )
+    return found
+
+
+def _unused(roles: Roles, sample: Sample) -> list[int]:
+    used = {*roles.inputs, *roles.labels, *roles.series, roles.split, roles.group}
+    return [i for i in sample.columns if i not in used and roles.left_out.get(i) != DROPPED]
+
+
+def _alternates(column: Column) -> bool:
+    top = column.cells[:1000]
+    return sum(a != b for a, b in itertools.pairwise(top)) > 0.95 * len(top) > ENOUGH_ROWS
 
 
 def _rises(column: Column) -> bool:

@@ -4,7 +4,7 @@ from yb_jax.data.own import names as known
 from yb_jax.data.own.guessing import recordings, series
 from yb_jax.data.own.guessing.label import find_label, is_id, likely_labels
 from yb_jax.data.own.guessing.matching import match
-from yb_jax.data.own.guessing.parts import Roles
+from yb_jax.data.own.guessing.parts import DROPPED, Roles
 from yb_jax.data.own.guessing.sample import Sample
 from yb_jax.data.own.names import find_column, find_columns, listing, plain
 from yb_jax.data.own.numbers import is_number, split_series
@@ -13,14 +13,11 @@ from yb_jax.data.own.table import Table
 from yb_jax.errors import UsageError
 
 
-def find_roles(table: Table, request: Request) -> Roles:
-    options, where = request.options, table.where
-    flags = (options.label_column, options.group_column, options.series_column, options.step_column)
-    sample = Sample(table, [name for flag in flags for name in flag.split(",")])
-    names, trained = sample.names, request.columns
+def label_roles(table: Table, sample: Sample, request: Request, chosen: list[int]) -> Roles:
+    """The labels, the split and the group, none of which is among the `chosen` inputs."""
+    options, where, names, trained = request.options, table.where, sample.names, request.schema
     later = bool(trained.inputs)  # A column that only the training file has is no fault then.
     dropped = find_columns(names, options.drop_columns, "drop_columns", where, lenient=later)
-    chosen = find_columns(names, options.text_column, "text_column", where)
     split = find_column(names, options.split_column, known.SPLIT_NAMES, "split_column", where)
     group, *_ = *find_columns(names, options.group_column, "group_column", where, later), None
     taken = {*dropped, *chosen, split, group}
@@ -32,15 +29,28 @@ def find_roles(table: Table, request: Request) -> Roles:
         raise known.no_column("labels", "label_column", names, where)
     if label in chosen:
         raise UsageError(f"--text_column names the label of {where}. Name another column.")
-    roles = Roles(names, label, split, group, left_out=dict.fromkeys(dropped, "--drop_columns"))
+    roles = Roles(names, label, split, group, left_out=dict.fromkeys(dropped, DROPPED))
     roles.usual_width = sample.usual_width
-    roles.is_recording = bool(options.window)
     if label is not None and options.label_column:
         roles.more_labels = find_columns(names, options.label_column, "label_column", where)[1:]
     elif label is not None:
         listed = ",".join(trained.more_labels)
         roles.more_labels = find_columns(names, listed, "label_column", where, not request.labelled)
-    rest = [index for index in free if index not in roles.labels]
+    roles.label_cells = [c for i in roles.labels for c in sorted(sample[i].values) if is_number(c)]
+    return roles
+
+
+def find_roles(table: Table, request: Request) -> Roles:
+    options, where, trained = request.options, table.where, request.schema
+    flags = (options.label_column, options.group_column, options.series_column, options.step_column)
+    sample = Sample(table, [name for flag in flags for name in flag.split(",")])
+    names, later = sample.names, bool(trained.inputs)
+    chosen = find_columns(names, options.text_column, "text_column", where)
+    roles = label_roles(table, sample, request, chosen)
+    roles.is_recording = bool(options.window)
+    dropped, split, group = [*roles.left_out], roles.split, roles.group
+    taken = {*dropped, *chosen, split, group, *roles.labels}
+    rest = [index for index in range(len(names)) if index not in taken]
     roles.likely_labels = [roles.name(i) for i in likely_labels(sample, rest)] if rest else []
     unused = sorted({*rest, *dropped} & set(sample.columns))
     roles.ids = [index for index in unused if _names_a_row(sample, index, table)]
@@ -58,6 +68,11 @@ def find_roles(table: Table, request: Request) -> Roles:
         series.arrange(roles, table, sample, request, fixed=bool(chosen))
         if clocks is not None and not roles.series:
             recordings.refuse_sideways(roles, table, sample, clocks)
+            if roles.label is not None and not (table.header or options.label_column):
+                recordings.refuse_log(table, sample, roles.label)
+        roles.clock = recordings.find_clock(roles, sample)
+        if roles.is_recording:
+            roles.subjects = recordings.find_subjects(roles, table, sample)
     elif roles.is_recording:
         raise UsageError(f"A row of {where} holds a whole example, and not a step. Drop --window.")
     used = {*roles.inputs, *roles.series, roles.step, *roles.labels, split, group}

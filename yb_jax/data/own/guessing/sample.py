@@ -8,6 +8,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from yb_jax.data.own.names import plain
 from yb_jax.data.own.numbers import is_gap, is_number, whole_number
 from yb_jax.data.own.table import Table
@@ -18,6 +20,8 @@ _TOP_ROWS, _TOP_CELLS = 20, 50_000
 _ROWS = 3000  # From the top, and as many again from anywhere below.
 _EDGE = 8  # In a wide table, only columns this near an end, or with a name of their own, are kept.
 _MOST_NAMED = 48
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
+_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2}|\d+:\d\d")
 _CHANNEL_WORD = r"(?<![a-z])(?:ch|chan|channel|dim|sensor|axis|lead|electrode)_?\d+"
 
 
@@ -78,6 +82,32 @@ class Column:
         numbers = [whole_number(cell) or 0 for cell in self.filled]
         steps = {b - a for a, b in itertools.pairwise(numbers)}
         return min(steps, default=0) > 0 and len(numbers) >= (5 if steps == {1} else ENOUGH_ROWS)
+
+    @functools.cached_property
+    def numbers(self) -> np.ndarray:
+        """With NaN for whatever is no plain number."""
+        plain = (cell.replace(",", ".") for cell in self.cells)
+        return np.array([cell if _PLAIN_NUMBER.fullmatch(cell) else "nan" for cell in plain], float)
+
+    @functools.cached_property
+    def ticks(self) -> bool:
+        """Whether it holds dates or times, or runs at a steady rate but for restarts."""
+        if self.is_words:
+            return 2 * sum(bool(_DATE.match(cell)) for cell in self.filled) > len(self.filled)
+        changes = np.diff(self.numbers[:_ROWS])
+        rows = np.flatnonzero(np.nan_to_num(changes))
+        rates = changes[rows[1:]] / np.diff(rows)
+        if len(rates) < 2 * ENOUGH_ROWS or not (usual := np.median(rates)):
+            return False
+        return bool(np.mean((rates / usual > 0.5) & (rates / usual < 2)) > 0.9)
+
+    def rescales(self, other: "Column") -> bool:
+        """Whether it holds the other's numbers, perhaps in another unit and rounded."""
+        both = np.stack([self.numbers, other.numbers])
+        both = both[:, np.isfinite(both).all(0)]
+        if min(len(np.unique(numbers)) for numbers in both) < ENOUGH_ROWS:
+            return False
+        return bool(np.corrcoef(both)[0, 1] ** 2 > 1 - 1e-5)
 
     def follows(self, *keys: "Column") -> bool:
         """Whether the cells of `keys` determine this column's."""

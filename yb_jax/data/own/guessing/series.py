@@ -7,7 +7,7 @@ from yb_jax.data.own import names as known
 from yb_jax.data.own.guessing.parts import Roles
 from yb_jax.data.own.guessing.sample import ENOUGH_ROWS, Sample, is_channel_name
 from yb_jax.data.own.names import find_columns, listing, plain
-from yb_jax.data.own.numbers import whole_number
+from yb_jax.data.own.numbers import spoilt_quantity, whole_number
 from yb_jax.data.own.request import Request
 from yb_jax.data.own.table import Table
 from yb_jax.errors import UsageError
@@ -15,7 +15,7 @@ from yb_jax.errors import UsageError
 
 def arrange(roles: Roles, table: Table, sample: Sample, request: Request, fixed: bool) -> None:
     """Narrows and orders `roles.inputs`. If `fixed`, the user has listed them."""
-    options, trained = request.options, request.columns
+    options, trained = request.options, request.schema
     is_old_run = bool(trained.steps) and not trained.inputs
     if roles.settled or (is_old_run and len(roles.inputs) == trained.steps):
         return
@@ -60,14 +60,18 @@ def long_form(
     timed = [step] if step is not None else [i for i in others if known.is_step_name(names[i])]
 
     def counting(keys: list[int]) -> list[int]:
-        return [i for i in others if i not in keys and _counts_within(sample, i, keys)]
+        return [i for i in others if i not in keys and counts_within(sample, i, keys)]
 
     def labels_follow(keys: list[int]) -> bool:
         return roles.label is None or sample[roles.label].follows(*(sample[i] for i in keys))
 
     if roles.is_recording:
-        timed = timed or [i for i in others if known.is_clock_name(names[i])]
-        return keys, next(iter(timed), None)
+        if step is not None:
+            return keys, step
+        timed += [i for i in others if known.is_clock_name(names[i])]
+        listed = find_columns(names, options.text_column, "text_column", where)
+        timed = [index for index in timed if index not in (*listed, *keys)]
+        return keys, max(timed, key=lambda index: sample[index].ticks, default=None)
     if keys:
         return keys, next(iter(timed or counting(keys)), None)
 
@@ -102,7 +106,7 @@ def _two_readings(roles: Roles, table: Table, drop: list[int], keys: list[int]) 
     )
 
 
-def _counts_within(sample: Sample, index: int, keys: list[int]) -> bool:
+def counts_within(sample: Sample, index: int, keys: list[int]) -> bool:
     """Whether a column rises by one constant within each series, at the top of the table."""
     if not sample[index].is_whole:
         return False
@@ -118,20 +122,25 @@ def _leave_out(roles: Roles, table: Table, sample: Sample) -> None:
     numbered = bool(sizes) and sizes.total() > len(inputs) / 2 and not roles.has_step_rows
     middle = sample[inputs[len(inputs) // 2]]
     label = None if roles.label is None else sample[roles.label]
-    is_clock = [roles.is_recording and known.is_clock_name(name) for name in sample.names]
 
     def copies_label(index: int) -> bool:
         column = sample[index]
-        if label is None or sample.count < ENOUGH_ROWS or not label.looks_like_labels:
+        if label is None or sample.count < ENOUGH_ROWS:
             return False
+        if not label.looks_like_labels:
+            is_step = families[index] or not table.header
+            is_copy = any(column.rescales(sample[target]) for target in roles.labels)
+            return is_copy and (roles.has_step_rows or not is_step)
         return len(column.values) > 1 and column.follows(label)
 
     def reason(index: int) -> str:
         column, name = sample[index], sample.names[index]
         if not column.values and table.header and not families[index]:
             return "empty"
-        if is_clock[index]:
-            return "a clock"
+        if roles.is_recording and (known.is_clock_name(name) or column.ticks):
+            return "a clock or a counter"
+        if column.is_words and spoilt_quantity(column.values):
+            return ""  # Reading it names the cell.
         at_end = index in (inputs[0], inputs[-1])
         if column.is_words and sample.count > 1 and (table.header or at_end):
             return "an id" if column.is_unique else "words"
@@ -157,7 +166,9 @@ def _leave_out(roles: Roles, table: Table, sample: Sample) -> None:
     watched = [index for index in inputs if index in sample.columns]
     found = {index: why for index in watched if (why := reason(index))}
     copies = [index for index in watched if copies_label(index)]
-    if 2 * len(copies) < len(inputs):  # If most columns follow the label, they are the data.
+    if roles.is_recording or (label is not None and not label.looks_like_labels):
+        found |= dict.fromkeys(copies, "a copy of the label")
+    elif 2 * len(copies) < len(inputs):  # If most columns follow the label, they are the data.
         copied = collections.Counter(f[0] for index in copies if (f := families[index]))
         for index in copies:
             if family := families[index]:
