@@ -1,7 +1,6 @@
 """The linear recurrent unit baseline."""
 
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
@@ -14,7 +13,7 @@ from yb_jax.layers.periods import nearest_harmonic, partly
 from yb_jax.layers.poles import positive
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count, widen
-from yb_jax.ops.convolution import make_filter
+from yb_jax.ops.convolution import AnyFilter, make_filter
 from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.documents import ends_of
 from yb_jax.ops.modes import powers
@@ -78,7 +77,7 @@ class LRUMixer(StreamingMixer):
             return super().mix(x, mask, starts)
         system = self._system(x.shape[-1])
 
-        def build() -> Callable[[Tokens], Tokens]:
+        def build() -> AnyFilter:
             waves = system.gain[..., None] * powers(system.log_pole, jnp.arange(x.shape[-2]))
             kernels = (waves if self.dense else waves.real).swapaxes(1, 2)
             return make_filter(kernels[0], None if self.causal else kernels[1], self.backend)

@@ -1,7 +1,7 @@
 """The MultiresConv baseline."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -14,7 +14,7 @@ from yb_jax.layers.base import Mixer
 from yb_jax.layers.groups import grouped_name
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.ops.arrays import Mask, Tokens
-from yb_jax.ops.convolution import make_filter
+from yb_jax.ops.convolution import AnyFilter, make_filter
 
 
 class MultiresMixer(Mixer):
@@ -72,7 +72,7 @@ class MultiresMixer(Mixer):
         low, high = uniform("low", self.kernel_size), uniform("high", self.kernel_size)
         weights, half = uniform("weights", levels + 2), channels // 2 if self.period else 0
 
-        def build() -> Callable[[Tokens], Tokens]:
+        def build() -> AnyFilter:
             parts = [(slice(half), self.period), (slice(half, None), 0)]
             trees = (
                 _impulse_response(low[..., own], high[..., own], weights[..., own], period, length)

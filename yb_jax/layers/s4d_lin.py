@@ -1,6 +1,5 @@
 """The S4D-Lin baseline."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import flax.linen as nn
@@ -12,7 +11,7 @@ from yb_jax.errors import require_choice
 from yb_jax.layers.poles import MAX_STEP, MIN_STEP, learned_poles
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, by_example, real_count
-from yb_jax.ops.convolution import make_filter
+from yb_jax.ops.convolution import AnyFilter, make_filter
 from yb_jax.ops.modes import mode_kernel, mode_recurrence, power
 
 
@@ -60,7 +59,7 @@ class S4DLinMixer(StreamingMixer):
         length, channels = x.shape[-2:]
         weights, log_pole, skip = self._system(channels)
 
-        def build() -> tuple[Callable[[Tokens], Tokens], jax.Array | None]:
+        def build() -> tuple[AnyFilter, jax.Array | None]:
             kernels = mode_kernel(weights, log_pole, length)
             future = None if self.causal else kernels[1]
             convolve = make_filter(kernels[0].at[0].add(skip), future, self.backend)

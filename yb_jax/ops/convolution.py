@@ -34,9 +34,12 @@ class Filter(NamedTuple):
         return dft.Spectrum(z.real * real - z.imag * imag, z.real * imag + z.imag * real)
 
 
+AnyFilter = Filter | ring.RingFilter
+
+
 def make_filter(
     past: jax.Array, future: jax.Array | None = None, backend: str = "auto"
-) -> Filter | ring.RingFilter:
+) -> AnyFilter:
     """Prepares `y[t] = sum_l past[l] x[t - l] + sum_l future[l] x[t + 1 + l]`.
 
     Both directions share one convolution, on a ring long enough that nothing wraps around.
