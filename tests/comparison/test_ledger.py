@@ -17,6 +17,7 @@ from yb_jax.training import Config
 AXES = """[tune]
     pool = ["max", "mean"]
     [presets.quick.mixers.yb.tune]
+    residual = ["output"]
     options.num_basis = [2, 4, 8]
 """
 
@@ -59,10 +60,10 @@ def test_rates_come_first_then_one_axis_at_a_time_then_the_best_two_at_full_leng
     plan = planned(tmp_path, AXES)
     ledger, jobs = played(plan, peaked_at(0.011))
     yb, s4d, fnet = ledger.tunings.values()
-    assert [tuple(trial.settings.values()) for trial in yb.trials] == [
+    assert [tuple(v for v in t.settings.values() if v != "output") for t in yb.trials] == [
         *[(rate, "mean", 2) for rate in (0.00316, 0.01, 0.0316)],
         *[(0.01, "max", 2), (0.01, "max", 4), (0.01, "max", 8)],
-        *[(0.00562, "max", 8), (0.0178, "max", 8)],
+        *[(0.00562, "max", 8), (0.0178, "max", 8), (0.0075, "max", 8)],
         *[(0.01, "max", 8), (0.0178, "max", 8)],
     ]
     for tuning in (s4d, fnet):  # Fewer axes, and so more rates.
@@ -126,7 +127,7 @@ def test_if_every_trial_diverges_the_rates_fall_and_no_seed_runs(tmp_path):
 
 
 def test_what_the_user_gave_is_no_axis_and_one_rate_is_fixed(tmp_path):
-    (cell,) = planned(tmp_path, AXES, ["yb"], [0.5], pool="max").cells
+    (cell,) = planned(tmp_path, AXES, ["yb"], [0.5], pool="max", residual="change").cells
     assert cell.search.axes == [[{"options.num_basis": n} for n in (2, 4, 8)]]
     _, jobs = played(Plan((cell,), (0,)), peaked_at(1))
     assert {job.config.learning_rate for job in jobs} == {0.5}
@@ -136,8 +137,15 @@ def test_the_rivals_get_their_own_axes_where_those_fit(tmp_path, capsys):
     cells = planned(tmp_path, mixers=["transformer", "mamba2", "s4d_lin"], width=6).cells
     assert [cell.search.axes for cell in cells] == [
         [[{"options.num_heads": n} for n in (1, 2)]],
-        [[{"options.state_size": n} for n in (32, 16, 64)]],
-        [[{"max_pole_rate": rate} for rate in (1e-3, 1)]],
+        [
+            [{"options.state_size": n} for n in (32, 16, 64)],
+            [{"options.num_heads": n} for n in (2, 4)],
+        ],
+        [
+            [{"max_pole_rate": rate} for rate in (1e-3, 1)],
+            [{"options.max_step": step} for step in (0.1, 1)],
+            [{"options.centered": centered} for centered in (False, True)],
+        ],
     ]
     assert "leaves out num_heads=4" in capsys.readouterr().err
 

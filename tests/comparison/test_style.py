@@ -12,7 +12,7 @@ from yb_jax.layers import MIXERS
 def test_no_two_mixers_look_alike_even_in_grey_and_the_controls_are_grey():
     styles = {name: style_of(name) for name in MIXERS}
     assert len({(style["marker"], style["linestyle"]) for style in styles.values()}) == len(MIXERS)
-    assert all(styles[name]["color"][1:] == 3 * styles[name]["color"][1:3] for name in CONTROLS)
+    assert all(c[1:] == 3 * c[1:3] for c in (style_of(name)["color"] for name in CONTROLS))
     assert style_of("$mine")["label"] == r"\$mine"
 
 

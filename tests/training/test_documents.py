@@ -28,7 +28,7 @@ def test_a_packed_run_keeps_documents_apart_and_generates(tmp_path):
     )
     assert gap(logits[0, 2:], logits[0, :2]) < 1e-5 < 0.01 < gap(logits[1, 3], logits[0, 1])
     assert run.generate("ab", 3, temperature=0) == "cde"
-    (other := tmp_path / "b.jsonl").write_text('{"text": "abcde"}\n' * 100)
+    (other := tmp_path / "b.jsonl").write_text('{"text": "edcba"}\n' * 100)
     assert evaluate(run, data=other).examples == math.ceil((100 * 7 - 2) / 16)
     with pytest.raises(UsageError, match="a prompt is a string"):
         run.generate(b"ab")

@@ -18,7 +18,7 @@ def test_a_hybrid_alternates_takes_options_tunes_and_reports(tmp_path):
     )
     assert "| yb_causal+lru " in outcome.report and "yb_causal.num_sweeps=2" in outcome.report
     run = load_run(tmp_path / "mine/yb_causal+lru/seed0")
-    own = {"lru.causal": True, "lru.num_states": 3, "lru.max_phase": 1.0}
+    own = {"lru.causal": True, "lru.num_states": 3, "lru.max_phase": 1.0, "lru.min_radius": 0.9}
     assert run.config.options == {**own, "yb_causal.num_sweeps": 2}
     groups = [set(param_groups(run.params[f"block_{n}"]["mixer"]).values()) for n in range(3)]
     assert ["recurrence" in group for group in groups] == [False, True, False]

@@ -48,6 +48,9 @@ def test_the_figure_is_bits_per_byte_with_its_controls(outcome, tmp_path):
     assert evaluate(run).loss == pytest.approx(mixed["test_loss"])
     assert evaluate(run, data=run.config.data) == evaluate(run)  # Never the text that it learned.
     (other := tmp_path / "other.txt").write_text(LINE * 50, encoding="utf-8")
+    with pytest.raises(UsageError, match="trained on all"):
+        evaluate(run, data=other)
+    other.write_text(LINE[::-1] * 50, encoding="utf-8")
     assert evaluate(run, data=other).examples == math.ceil(len(LINE.encode()) * 50 / 32)
 
 

@@ -162,7 +162,7 @@ def test_a_flag_changes_its_own_key_and_nothing_else_in_train_and_in_bench(task,
         try:
             config = make_config(task, mixer, **{name: value})
         except UsageError:
-            assert name in ("pack", "max_pole_rate")
+            assert name in ("pack", "max_pole_rate", "period")
             continue
         changed = {key for key in FIELDS if getattr(config, key) != getattr(base, key)}
         assert changed == {name} | ({"steps"} if name == "epochs" else set())  # Two names of one.

@@ -175,7 +175,7 @@ def float_widths(mixer, **dtypes):
     for platform, dtype in dtypes.items():
         step = one_step(model.clone(dtype=dtype), Classification(), mesh_of(4), 1, optimizer)
         with compiling_for(platform.replace("cuda", "gpu")), jax.enable_x64(True):
-            text = step.trace(state, batch, KNOBS).lower(lowering_platforms=[platform]).as_text()
+            text = step.trace(state, batch, KNOBS).lower(lowering_platforms=(platform,)).as_text()
         assert "yb_jax" not in text
         # A Python number is lowered as a 64-bit scalar, and narrowed at once.
         found |= set(re.findall(r"\dx(?:complex<)?f(32|64)>", text))

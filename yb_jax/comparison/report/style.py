@@ -14,7 +14,7 @@ from yb_jax.files import atomic_write
 # There are more mixers than such colours, so each also has a marker and a kind of line.
 _OURS = {
     "yb": ("#0072B2", "o"),
-    "yb_tower": ("#EE3377", "^"),
+    "yb_tower": ("#EE3377", "P"),
     "yb_circuit": ("#D55E00", "D"),
     "yb_frame": ("#CC3311", "8"),
     "yb_selective": ("#E69F00", "s"),
