@@ -64,7 +64,7 @@ def test_rates_come_first_then_one_axis_at_a_time_then_the_best_two_at_full_leng
         *[(rate, "mean", 2) for rate in (0.00316, 0.01, 0.0316)],
         *[(0.01, "max", 2), (0.01, "max", 4), (0.01, "max", 8)],
         *[(0.00562, "max", 8), (0.0178, "max", 8), (0.0075, "max", 8)],
-        *[(0.01, "max", 8), (0.0178, "max", 8)],
+        *[(0.01, "max", 8), (0.0075, "max", 8)],
     ]
     for tuning in (s4d, fnet):  # Fewer axes, and so more rates.
         assert len({str(trial) for trial in tuning.trials}) == len(yb.trials)
