@@ -73,7 +73,7 @@ def _accuracy(run: Run, first: int, length: int, **changes: Any) -> float:
     run = run.at_length(length)
     sizes: dict[str, Any] = {"train_size": 1, "val_size": 1, "test_size": _EXAMPLES}
     test = load_dataset(dataclasses.replace(run.config, **sizes | changes)).test
-    labels, guesses = test.labels[:, first:], run.probabilities_of(test).argmax(-1)[:, first:]
+    labels, guesses = test.labels[:, first:], run.outputs_of(test).argmax(-1)[:, first:]
     return float(np.mean((labels == guesses)[labels >= 0]))
 
 

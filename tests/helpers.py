@@ -133,11 +133,11 @@ def snapshot(folder):
 
 def poison(monkeypatch, is_poisoned):
     """Makes the loss NaN wherever `is_poisoned(seed, step)`, with steps counted from 0."""
-    make = loop.training_picks
+    make = loop.training_indices
 
     def picks(count, shape, seed, steps, **how):
         found = make(count, shape, seed, steps, **how)
         found.weights[[is_poisoned(seed, step) for step in steps]] = np.nan
         return found
 
-    monkeypatch.setattr(loop, "training_picks", picks)
+    monkeypatch.setattr(loop, "training_indices", picks)

@@ -7,14 +7,14 @@ import pytest
 
 from tests.helpers import ROOT
 
-# Each may import those after it. `compat` has a module beside each room that it serves.
+# Each may import those after it.
 ROOMS = [
     ("__main__", "cli"),
     ("comparison",),
     ("comparison.report",),
     ("comparison.run",),
     ("comparison.record",),
-    ("comparison.plan", "compat.grids", "compat.results"),
+    ("comparison.plan",),
     ("training",),
     ("models", "nnx"),
     ("layers",),

@@ -55,12 +55,17 @@ def test_make_passes_awkward_paths_whole():
     assert done.returncode and "/it's a.csv does not exist" in done.stderr
 
 
-def test_a_plain_copy_needs_only_the_libraries_that_come_with_jax(tmp_path):
+def test_a_plain_copy_needs_only_the_libraries_of_a_gpu_image(tmp_path):
     for name in ("yb_jax", "tasks"):
         shutil.copytree(ROOT / name, tmp_path / name)
     absent = (
-        *("loky", "tqdm", "filelock", "requests", "urllib3", "charset_normalizer", "psutil"),
-        *("tensorflow_datasets", "distributed", "cloudpickle", "pyarrow", "soundfile", "zstandard"),
+        "loky",
+        "tensorflow_datasets",
+        "distributed",
+        "psutil",
+        "pyarrow",
+        "tqdm",
+        "zstandard",
     )
     (tmp_path / "a.csv").write_text("text,label\n" + "".join(f"a {n},{n % 2}\n" for n in range(40)))
     (tmp_path / "program.py").write_text(f"""
@@ -70,11 +75,13 @@ import yb_jax.cli.verification
 from yb_jax.cli import main
 assert yb_jax.__file__.startswith({str(tmp_path)!r})
 assert main(["bench", "--mixers=none", "--seeds=0,1", *{as_flags(TINY)}]) == 0
-assert main(["inspect", "--data=a.csv", "--encoding=utf-8"]) == 0
+assert main(["inspect", "--data=a.csv"]) == 0
 assert main(["inspect", "--task=lra_image"]) == main(["bench", "--cluster=a"]) == 2
 """)
     done = subprocess.run(
         [sys.executable, "program.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert all(f"pip install {name}" in done.stderr for name in ("loky", "requests", "distributed"))
+    assert all(
+        f"pip install {name}" in done.stderr for name in ("loky", "tensorflow", "distributed")
+    )

@@ -2,13 +2,18 @@
 
 import contextlib
 import contextvars
-import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.text import Text
+
 _SECONDS_BETWEEN_LINES = 30
+_console = Console(stderr=True)
 _muted = contextvars.ContextVar("muted", default=False)
 _said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 Event = dict[str, Any]
@@ -44,13 +49,12 @@ def say(message: str) -> None:
     if listener := _listener.get():
         listener({"said": message})
     else:
-        write = tqdm.write if (tqdm := _bars()) else print
-        write(printable(message), file=sys.stdout if _in_notebook() else sys.stderr)
+        print(printable(message), file=sys.stdout if _console.is_jupyter else sys.stderr)
 
 
 @contextlib.contextmanager
 def without_repeats() -> Iterator[None]:
-    """Inside, as in a sweep, `remark` says each thing once."""
+    """Inside, as in a sweep, `log_once` says each thing once."""
     token = _said.set(set())
     try:
         yield
@@ -58,13 +62,13 @@ def without_repeats() -> Iterator[None]:
         _said.reset(token)
 
 
-def remark(message: str) -> None:
+def log_once(message: str) -> None:
     """`say`, for what every run of a sweep would say again."""
     said = _said.get()
     if _muted.get() or (said is not None and message in said):
         return
     if listener := _listener.get():
-        listener({"remarked": message})
+        listener({"logged once": message})
     else:
         say(message)
     if said is not None:
@@ -76,99 +80,62 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
+class Board:
+    """Lines that a terminal or a notebook redraws in place, and a log gets every half minute."""
+
+    def __init__(self) -> None:
+        self._last = time.monotonic()
+        is_shown = (_console.is_terminal or _console.is_jupyter) and not _muted.get()
+        self._live = (
+            Live(console=_console, transient=True, redirect_stdout=False) if is_shown else None
+        )
+
+    def show(self, lines: Sequence[str], share: float | None = None) -> None:
+        """`share` draws a bar. With no lines, the display ends."""
+        text = printable("\n".join(lines))
+        if self._live and lines:
+            bar = [] if share is None else [ProgressBar(1, share, width=40)]
+            self._live.update(Group(Text(text), *bar))
+            self._live.start()
+        elif self._live:
+            self._live.stop()
+        elif lines and time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES:
+            self._last = time.monotonic()
+            say(text)
+
+
 class Progress:
-    """A bar with the time left on a terminal; elsewhere, a plain line every half minute."""
+    """One count with the time left, on a `Board` or for the sweep that listens."""
 
     def __init__(self, title: str, total: int | None, unit: str, done: int = 0) -> None:
         self._title, self._total, self._unit = title, total, unit
         self._first = self._done = done
-        self._began = self._last_line = time.monotonic()
-        self._bar = None
-        if (tqdm := _bars()) and not _muted.get() and not _listener.get():
-            self._bar = tqdm(
-                desc=title,
-                total=total,
-                initial=done,
-                unit=unit,
-                unit_scale=unit == "B",
-                leave=False,
-            )
+        self._began, self._board = time.monotonic(), Board()
 
     def advance(self, amount: int = 1, status: str = "") -> None:
         self._done += amount
-        now = time.monotonic()
         if listener := _listener.get():
             if self._total:
                 listener({"done": self._done, "total": self._total, "status": status})
-        elif self._bar is not None:
-            self._bar.set_postfix_str(status, refresh=False)
-            self._bar.update(amount)
-        elif now - self._last_line >= _SECONDS_BETWEEN_LINES:
-            self._last_line = now
-            count = f"{self._done:,} {self._unit}"
-            if self._total and self._done > self._first:
-                pace = (now - self._began) / (self._done - self._first)
-                left = clock(pace * (self._total - self._done))
-                count = f"{self._unit} {self._done:,} of {self._total:,}, {left} left"
-            say(f"  {self._title}: {count}{', ' + status if status else ''}")
+            return
+        count, share = f"{self._done:,} {self._unit}", None
+        if self._total and self._done > self._first:
+            pace = (time.monotonic() - self._began) / (self._done - self._first)
+            left, share = clock(pace * (self._total - self._done)), self._done / self._total
+            count = f"{self._unit} {self._done:,} of {self._total:,}, {left} left"
+        self._board.show([f"  {self._title}: {count}{', ' + status if status else ''}"], share)
 
     def __enter__(self) -> "Progress":
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-
-class Board:
-    """Lines that a terminal or a notebook redraws in place, and a log gets every half minute."""
-
-    def __init__(self) -> None:
-        self._bars: list[Any] = []
-        self._cell: Any = None
-        self._last = time.monotonic()
-
-    def show(self, lines: Sequence[str]) -> None:
-        lines = [printable(line) for line in lines]
-        if _muted.get():
-            return
-        if _in_notebook():
-            self._draw_cell("\n".join(lines))
-        elif _bars():
-            self._draw_bars(lines)
-        elif lines and time.monotonic() - self._last >= _SECONDS_BETWEEN_LINES:
-            self._last = time.monotonic()
-            say("\n".join(lines))
-
-    def _draw_cell(self, text: str) -> None:
-        from IPython.display import DisplayHandle
-
-        if self._cell is None:
-            self._cell = DisplayHandle()
-            self._cell.display({"text/plain": text}, raw=True)
-        else:
-            self._cell.update({"text/plain": text}, raw=True)
-
-    def _draw_bars(self, lines: Sequence[str]) -> None:
-        while len(self._bars) > len(lines):
-            self._bars.pop().close()
-        while len(self._bars) < len(lines):
-            self._bars.append(_bars()(bar_format="{desc}", leave=False, dynamic_ncols=True))
-        for bar, line in zip(self._bars, lines, strict=True):
-            bar.set_description_str(line)
+        self._board.show([])
 
 
 def clock(seconds: float) -> str:
     minutes, rest = divmod(int(max(seconds, 0)), 60)
-    return f"{minutes // 60}:" * (minutes >= 60) + f"{minutes % 60:02}:{rest:02}"
-
-
-def _bars() -> Any:
-    """tqdm's class, on a terminal that has it. Without it, progress comes as lines."""
-    if not sys.stderr.isatty() or not importlib.util.find_spec("tqdm"):
-        return None
-    return importlib.import_module("tqdm").tqdm
-
-
-def _in_notebook() -> bool:
-    return "ipykernel" in sys.modules
+    return (
+        f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+        if minutes >= 60
+        else f"{minutes:02}:{rest:02}"
+    )

@@ -5,24 +5,13 @@ import errno
 import json
 import os
 import re
-import sys
-import tempfile
 import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from yb_jax.errors import UsageError, needed
-
-
-class NoLocksError(UsageError):
-    def __init__(self, folder: Path, error: OSError) -> None:
-        fix = "Set YB_JAX_CACHE to" if folder.is_relative_to(cache_root()) else "Give --workdir"
-        super().__init__(
-            f"The file system of {folder} has no locks ({error.strerror}). {fix} a folder on"
-            " another one, or mount this one with locks, such as Lustre's flock option."
-        )
+from yb_jax.errors import UsageError
 
 
 def explained(error: Exception) -> str:
@@ -75,39 +64,6 @@ def trusted_cache(name: str) -> Path:
         raise UsageError(f"{folder} belongs to another user")
     folder.chmod(0o700)
     return folder
-
-
-@contextlib.contextmanager
-def locked(path: Path, timeout: float = -1) -> Iterator[None]:
-    """Holds a lock that the system drops when its holder dies.
-
-    Raises:
-        NoLocksError: if the file system has no such locks.
-        TimeoutError: if another holder still has it after `timeout` seconds.
-    """
-    if sys.platform == "win32":
-        with needed("filelock", "Locking a file on Windows").FileLock(path, timeout):
-            yield
-        return
-    import fcntl
-
-    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=".probe") as probe:
-        try:
-            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            fcntl.lockf(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)  # The kind that TensorStore takes.
-        except OSError as error:
-            if error.errno not in (errno.EAGAIN, errno.EACCES):  # NFS makes the two kinds clash.
-                raise NoLocksError(path.parent, error) from None
-    deadline = time.monotonic() + timeout
-    with path.open("ab") as file:
-        while True:
-            with contextlib.suppress(BlockingIOError):
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB * (timeout >= 0))
-                break
-            if time.monotonic() >= deadline:
-                raise TimeoutError(f"{path} is locked.")
-            time.sleep(0.05)
-        yield
 
 
 @contextlib.contextmanager

@@ -62,8 +62,15 @@ def run(stored: Document) -> Document:
 
 
 def result(stored: Document) -> Document:
-    """`result.json`. Format 1 holds classifiers alone, whose error is binomial."""
-    stored = with_defaults(stored)
+    """`result.json`. Format 1 holds classifiers alone, whose error is binomial.
+
+    A test score that is not finite was once written, and counts as a divergence.
+    """
+    lacking = {"tuning": "not tuned", "state_size": None, "test_constant_guess": None}
+    stored = lacking | with_defaults(stored)
+    if not math.isfinite(stored.get("test_loss", 0) + stored.get("test_rmse", 0)):
+        kept = {k: v for k, v in stored.items() if not k.startswith("test_") or k in lacking}
+        return kept | {"diverged": "The test score is not finite."}
     if stored["format"] > 1 or "test_accuracy" not in stored:
         return stored
     accuracy, examples = stored["test_accuracy"], stored["data"]["test"]
@@ -79,6 +86,33 @@ def cell(stored: Document) -> Document:
             table = config["options"] if name.startswith("options.") else config
             table[name.removeprefix("options.")] = value
     return with_defaults(stored | {"config": config})
+
+
+def cell_without_plan(first_run: Document, tuning: Document | None, now: Document) -> Document:
+    """`plan.json` for a cell from before there was one, when tuning ran one full grid.
+
+    `now` is the config that is asked for, and gives what the run's trial or seed overrode.
+    """
+    stored, search, overridden = run(first_run), None, {"seed", "trial"}
+    if tuning:
+        grid = [trial["settings"] for trial in tuning["trials"]]
+        search = {name: tuning[name] for name in ("rates", "steps", "metric", "sign")}
+        search |= {"count": len(grid), "grid": grid}
+        is_short = stored["config"]["trial"] and tuning["steps"]
+        overridden |= {*grid[0], *(["steps"] if is_short else [])}
+    config = stored["config"] | {name: now[name] for name in overridden & now.keys()}
+    options = config["options"].items()
+    config["options"] = {k: v for k, v in options if f"options.{k}" not in overridden}
+    given = [name for name in stored["given"] if name not in overridden]
+    return stored | {"config": config, "given": given, "search": search}
+
+
+def history(stored: Document) -> Document:
+    """In a checkpoint. Format 1 calls the first figure of any score an accuracy."""
+    if "best_score" in stored:
+        return stored
+    rest = {k: v for k, v in stored.items() if k not in ("best_accuracy", "best_loss")}
+    return rest | {"best_score": [stored["best_accuracy"], stored["best_loss"]]}
 
 
 def recipe_settings(version: int, settings: Document) -> Document:

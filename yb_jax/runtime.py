@@ -14,7 +14,7 @@ from typing import Any
 import jax
 from absl import logging as absl_logging
 
-from yb_jax.console import remark
+from yb_jax.console import log_once
 from yb_jax.errors import UsageError
 from yb_jax.files import trusted_cache
 
@@ -46,7 +46,7 @@ def wants_allocator_settings() -> bool:
     if (asked := os.environ.get("YB_JAX_ALLOCATOR", "")) in ("0", "1"):
         return asked == "1"
     if asked:
-        remark(f"Warning: YB_JAX_ALLOCATOR is {asked!r}, which means nothing. Set it to 0 or 1.")
+        log_once(f"Warning: YB_JAX_ALLOCATOR is {asked!r}, which means nothing. Set it to 0 or 1.")
     plugged = any(map(importlib.util.find_spec, ("libtpu", "jax_plugins")))
     return not plugged or os.environ.get("JAX_PLATFORMS", "").split(",")[0] == "cpu"
 
@@ -64,7 +64,7 @@ def _program_cache() -> Path | None:
     try:
         return _without_cut_entries(trusted_cache("xla"))
     except UsageError as error:
-        remark(f"Warning: {error}, so compiled programs are not kept.")
+        log_once(f"Warning: {error}, so compiled programs are not kept.")
     except OSError:
         pass  # Compiling again is only slower.
     return None

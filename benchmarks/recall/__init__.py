@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from yb_jax.comparison import sweep
 from yb_jax.comparison.report.style import add_legend, new_panels, save_figure, style_of
 from yb_jax.comparison.report.tables import collect_tables
 from yb_jax.errors import RunError
 from yb_jax.escaping import markdown_table
 from yb_jax.files import read_json, write_json, write_text
-from yb_jax.training import sweep
 from yb_jax.training.settings.recipes import RECIPE_FORMAT, dotted, load_recipe
 
 MIXERS = ("yb_circuit", "mamba2", "gated_deltanet", "transformer")

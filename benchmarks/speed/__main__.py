@@ -13,7 +13,8 @@ from benchmarks.speed.cases import Case
 from yb_jax.cli.flags import words
 from yb_jax.errors import RunError, UsageError, require_choice, require_positive
 from yb_jax.files import write_json, write_text
-from yb_jax.training.settings.suitability import causal_mixers
+from yb_jax.layers import Guarantee
+from yb_jax.training.settings.suitability import mixers_with
 
 _PARTS = ("step", "mixer", "length", "decode", "start", "sweep", "kernel", "packing", "trainer")
 # Batch, width and length, beside the usual sizes.
@@ -35,7 +36,11 @@ def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Pa
         found["scaling"] = {
             mixer: bench.scaling(mixer, repeats) for mixer in mixers if "length" in parts
         }
-        streaming = [mixer for mixer in causal_mixers() if mixer in mixers and "decode" in parts]
+        streaming = [
+            mixer
+            for mixer in mixers_with(Guarantee.CAUSAL)
+            if mixer in mixers and "decode" in parts
+        ]
         found["decoding"] = {mixer: bench.decoding(mixer) for mixer in streaming}
     if "step" in parts and {*mixers} & {*cells.MIXERS}:
         found["steps"] = steps.measure(mixers, repeats, found["environment"]["platform"])

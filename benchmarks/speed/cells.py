@@ -10,7 +10,7 @@ from jax.sharding import NamedSharding
 from yb_jax.data.registry import layout_of
 from yb_jax.training import Config, make_config
 from yb_jax.training.engine import hosts
-from yb_jax.training.engine.optimizer import Knobs
+from yb_jax.training.engine.optimizer import Hyperparameters
 from yb_jax.training.engine.scoring import shape_for
 from yb_jax.training.engine.step import BLOCK, Batch, as_arrays, initial_state, make_train_loop
 from yb_jax.training.objectives import objective_of
@@ -50,12 +50,12 @@ def build(cell: Cell) -> Callable[[], Any]:
     layout = layout_of(config)
     model = for_the_engine(build_model(config, layout), config)
     step = make_train_loop(model, objective_of(layout), mesh, shape_for(config, layout, mesh).micro)
-    state, knobs = hosts.replicate((cell.state, as_arrays(Knobs.of(config, 1000))), mesh)
+    state, hyper = hosts.replicate((cell.state, as_arrays(Hyperparameters.of(config, 1000))), mesh)
     block = jax.device_put(jax.tree.map(lambda x: x[None], cell.batch), NamedSharding(mesh, BLOCK))
 
     def run() -> Any:
         nonlocal state
-        state, metrics = step(state, block, np.array([0, 1], np.int32), knobs)
+        state, metrics = step(state, block, np.array([0, 1], np.int32), hyper)
         loss, _, norm = np.asarray(metrics)[0]
         return loss, norm
 

@@ -19,7 +19,7 @@ from yb_jax.errors import RunError
 from yb_jax.escaping import markdown_table
 from yb_jax.training import Config
 from yb_jax.training.engine import hosts
-from yb_jax.training.engine.optimizer import Knobs
+from yb_jax.training.engine.optimizer import Hyperparameters
 from yb_jax.training.engine.scoring import shape_for
 from yb_jax.training.engine.step import Batch, as_arrays, initial_state, make_train_loop
 from yb_jax.training.objectives import objective_of
@@ -48,14 +48,14 @@ def bare_rate(config: Config) -> float:
     rows = np.arange(batches * size) % len(examples)
     batch = Batch(*examples.take(rows), np.ones(len(rows), np.float32), rows.astype(np.uint32))
     resident = jax.device_put(jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), batch))
-    knobs = as_arrays(Knobs.of(config, config.steps))
+    hyper = as_arrays(Hyperparameters.of(config, config.steps))
 
     whole = np.array([0, batches], np.int32)
     state = hosts.replicate(jax.jit(lambda: initial_state(model, layout, 0))(), mesh)
-    state, _ = jax.block_until_ready(loop(state, resident, whole, knobs))
+    state, _ = jax.block_until_ready(loop(state, resident, whole, hyper))
     calls, began = -(-config.steps // batches), time.perf_counter()
     for _ in range(calls):
-        state, _ = loop(state, resident, whole, knobs)
+        state, _ = loop(state, resident, whole, hyper)
     jax.block_until_ready(state)
     return calls * batches / (time.perf_counter() - began)
 

@@ -24,7 +24,7 @@ from yb_jax.training.engine import memory
 from yb_jax.training.engine.programs import Programs
 from yb_jax.training.engine.step import AXIS
 from yb_jax.training.settings.config import FIELDS, Config
-from yb_jax.training.settings.mixers import short_name
+from yb_jax.training.settings.mixers import parse_options, short_name
 from yb_jax.training.settings.recipes import task_names
 
 CHIP_BYTES = 15.75 * 2**30
@@ -51,7 +51,7 @@ def chip() -> Mesh:
     return Mesh(np.array(topology.devices), (AXIS,))
 
 
-def planned(config: Config, mesh: Mesh, limit: float = CHIP_BYTES) -> memory.Plan:
+def planned(config: Config, mesh: Mesh, limit: float = CHIP_BYTES) -> memory.StepPlan:
     layout = layout_of(config)
     varies = layout.objective == CLASSIFICATION and (layout.kind == "text" or bool(layout.symbols))
     with compiling_for("tpu"):
@@ -63,7 +63,7 @@ def cycles(text: str) -> int:
     return sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', text)))
 
 
-def row(plan: memory.Plan) -> list[Any]:
+def row(plan: memory.StepPlan) -> list[Any]:
     config, pieces = plan.config, plan.shape.padded // plan.shape.micro
     line = [config.task, config.preset, short_name(config.mixer), f"{pieces} x {plan.shape.micro}"]
     line += ["yes" if config.remat else "no", f"{plan.needed / 2**30:.2f}"]
@@ -83,10 +83,10 @@ def main(arguments: Sequence[str]) -> int:
         given = flags.parse(_FLAGS, arguments)
         tasks = flags.words(given.pop("task", "" if given.get("data") else "lra_image")) or [""]
         mixers, preset = flags.words(given.pop("mixers", "")) or None, given.pop("preset", "paper")
-        given["options"], everything = flags.options(given.pop("option", [])), tasks == ["all"]
+        given["options"], everything = parse_options(given.pop("option", [])), tasks == ["all"]
         request = Request(mixers, preset, given)
         by_task = requested(task_names() if everything else tasks, request, everything)
-        configs = [config for listed in by_task.values() for config in listed]
+        configs = [row.config for listed in by_task.values() for row in listed]
         mesh, rows, fits = chip(), [], True
         for index, config in enumerate(configs, start=1):
             say(f"[{index}/{len(configs)}] Compiling {cell_name(config)}, which may take minutes.")

@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import dataclasses
 import functools
 import json
 import shutil
@@ -14,14 +15,17 @@ import jax
 import numpy as np
 import pytest
 
-from tests.helpers import TINY, as_flags, poison, snapshot, tiny_config
+from tests.helpers import TINY, as_flags, normal, poison, snapshot, tiny_config
 from yb_jax.cli import main
+from yb_jax.comparison import sweep, write_report
 from yb_jax.comparison.plan import stored as records
+from yb_jax.comparison.report.tables import collect_tables
 from yb_jax.comparison.run import dispatch, executors, worker
 from yb_jax.errors import UsageError
 from yb_jax.ops.platform import compiling_for
-from yb_jax.training import load_run, sweep, train, write_report
+from yb_jax.training import load_run, train
 from yb_jax.training.engine import interrupts, loop, memory, programs
+from yb_jax.training.store.workdir import locked
 
 SMALL = {"width": 8, "depth": 1, "batch_size": 8, "steps": 8, "validations": 1}
 RATES = [1e-3, 5e-2, 1e30]
@@ -237,8 +241,8 @@ def test_the_tries_that_dask_has_made_count_as_ours(tmp_path):
 
 
 def test_an_accelerator_is_shared_by_small_models_alone():
-    def workers(staffing=(), **sizes):
-        hired = executors.hire(executors.Staffing(*staffing), [tiny_config(**sizes)])
+    def workers(options=(), **sizes):
+        hired = executors.make_workers(executors.WorkerOptions(*options), [tiny_config(**sizes)])
         with hired as found:
             return found.size
 
@@ -342,3 +346,89 @@ def test_tuning_keeps_a_rate_that_the_user_gave(tmp_path):
         "learning_rate in 0.02)"
         in tuned(tmp_path, learning_rate=0.02, rates=None, dry_run=True).report
     )
+
+
+def test_a_dry_run_foretells_a_refusal_and_a_lone_result_is_held_to_its_settings(tmp_path):
+    bench = ["bench", "--mixers=none", *as_flags(TINY), f"--workdir={tmp_path}"]
+    assert main(bench) == main([*bench, "--dry_run"]) == 0
+    assert main([*bench, "--clip=0.5", "--dry_run"]) == main([*bench, "--clip=0.5"]) == 1
+    (run := tmp_path / "induction/none/seed0").joinpath("run.json").unlink()
+    assert main(bench) == 0
+    result = json.loads((run / "result.json").read_text())
+    (run / "result.json").write_text(
+        json.dumps(result | {"config": result["config"] | {"clip": 2}})
+    )
+    assert "clip: 2.0 there" in plain(workdir=tmp_path).failures["induction/none/seed0"]
+
+
+def test_a_second_sweep_of_a_task_is_kept_out(tmp_path):
+    with locked(tmp_path / "induction"):
+        with pytest.raises(UsageError, match="Another process"):
+            plain(workdir=tmp_path)
+        assert not list(tmp_path.rglob("*.json")) and plain(workdir=tmp_path, dry_run=True).report
+
+
+@pytest.mark.slow
+def test_other_options_are_rows_of_their_own(tmp_path):
+    bench = functools.partial(sweep, ["induction"], workdir=tmp_path, workers=1, **TINY)
+    first = bench(["yb"], options={"num_basis": 2}).results
+    second = bench(["yb"], options={"num_basis": 3})
+    assert all(f"| yb num_basis={n} " in second.report for n in (2, 3))
+    listed = bench(["yb@num_basis=3", "yb@num_basis=2"])
+    assert listed.results == second.results + first
+    assert [p.name for p in sorted(tmp_path.glob("induction/*/"))] == ["yb", "yb-num_basis=3"]
+    flags = ["bench", "--mixers=yb_tower@hops=[1,2],yb_tower", f"--workdir={tmp_path}", "--dry_run"]
+    assert main(flags) == 0
+
+
+def test_an_unfinished_sweep_says_so_until_it_is_finished(tmp_path):
+    def says_so():
+        return ["unfinished" in (tmp_path / f"report.{kind}").read_text() for kind in ("md", "tex")]
+
+    plain(workdir=tmp_path, workers=1)
+    assert plain([0, 1], workdir=tmp_path, workers=1, minutes=1e-6).left and all(says_so())
+    assert not plain([0, 1], workdir=tmp_path, workers=1).left and not any(says_so())
+
+
+def quantities(folder, unit, overflow=False, **flags):
+    x = normal(200, 4)
+    y, x[-1, 0] = unit * x.sum(1, float), 9.9e37 if overflow else x[-1, 0]
+    np.savez(folder / "q.npz", x_train=x[:150], y_train=y[:150], x_test=x[150:], y_test=y[150:])
+    how = {"target": "number", "workers": 1, **SMALL, **flags}
+    return sweep(data=folder / "q.npz", mixers=["none"], workdir=folder / f"out{unit}", **how)
+
+
+@pytest.mark.slow
+def test_a_diverged_seed_counts_in_every_column_in_any_unit(tmp_path, monkeypatch):
+    poison(monkeypatch, lambda seed, step: seed == 1)
+    found = []
+    for unit in (1e-25, 1e25):
+        (result,) = (outcome := quantities(tmp_path, unit, seeds=[0, 1])).results
+        (row,) = collect_tables(outcome.workdir)[0].rows
+        both = result["test_mae"] + result["test_constant_mae"]
+        assert row.mean("test_mae") / both == pytest.approx(0.5)
+        found.append(np.array([*row.scores.errors, row.interval[1], row.mean("val_rmse")]) / unit)
+    assert found[0] == pytest.approx(found[1], rel=1e-3) and found[0].min() > 0.01
+
+
+@pytest.mark.slow
+def test_a_score_that_is_not_finite_is_not_published(tmp_path):
+    outcome = quantities(tmp_path, 1, overflow=True)
+    assert "not finite" in outcome.failures["q/none/seed0"]
+    assert not list(tmp_path.rglob("result.json"))
+
+
+def test_a_row_with_fewer_trials_gets_no_verdict(outcome):
+    (table,) = collect_tables(outcome.workdir)
+    (row,) = table.rows
+    few = dataclasses.replace(row.tuning, trials=row.tuning.trials[2:])
+    rows = [row, dataclasses.replace(row, tuning=few)]
+    assert dataclasses.replace(table, rows=rows).spared == {1}
+
+
+def test_two_results_of_one_run_are_refused_within_one_folder(copied):
+    path = shutil.copytree(copied / "seed0", copied / "again") / "result.json"
+    assert write_report(copied.parents[1])
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"test_loss": 9.0}))
+    with pytest.raises(UsageError, match="different results of one run"):
+        write_report(copied.parents[1])

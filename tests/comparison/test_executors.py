@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 
 BENCH = ["bench", "--mixers=none", "--seeds=0,1,2", *as_flags(TINY)]
 SCRIPT = f"""
-from yb_jax.training import sweep
+from yb_jax.comparison import sweep
 print("The script runs.")
 assert not sweep(["induction"], ["none"], [0, 1, 2], workdir="out", workers=2, **{TINY}).failures
 """

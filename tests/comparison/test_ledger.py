@@ -27,8 +27,8 @@ def planned(tmp_path, recipe="", mixers=("yb", "s4d_lin", "fnet"), rates=None, *
     (tmp_path / "mine.toml").write_text(f'{top}\n[settings]\nsource = "induction"\n{rest}')
     task = str(tmp_path / "mine.toml")
     request = planning.Request(mixers, "quick", TINY | overrides, True, rates)
-    configs = planning.requested([task], request, False)[task]
-    return Plan(tuple(planning.plan_task(task, configs, request, tmp_path / "out")), (0, 1))
+    rows = planning.requested([task], request, False)[task]
+    return Plan(tuple(planning.plan_task(task, rows, request, tmp_path / "out")), (0, 1))
 
 
 def played(plan, score, order=0):

@@ -6,8 +6,8 @@ import pytest
 from PIL import Image
 
 from yb_jax.cli import main
+from yb_jax.comparison import write_report
 from yb_jax.escaping import csv_text, markdown_text
-from yb_jax.training import write_report
 
 
 def store(finished, folder, accuracy, origin="generated", **config):

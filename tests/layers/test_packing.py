@@ -7,7 +7,7 @@ import pytest
 
 from tests.helpers import SHARED, gap, jitted, nnx, normal, our_nnx, passes, tree_gap, variables_of
 from yb_jax.errors import UsageError
-from yb_jax.layers import MIXERS, Guarantee, checks, make_mixer, packing
+from yb_jax.layers import MIXERS, Guarantee, checks, make_mixer
 from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.models import Block, TokenModel
 from yb_jax.ops.platform import compiling_for
@@ -124,10 +124,6 @@ def test_any_other_mixer_refuses_the_ids_and_names_those_that_take_them(name):
 def test_bad_ids(ids):
     with pytest.raises(UsageError, match="must be integers of shape"):
         make_mixer("none").apply({}, X, segment_ids=ids)
-
-
-def test_the_refusal_names_every_mixer_that_packs():
-    assert list(packing.PACKING) == [name for name, mixer in MIXERS.items() if mixer.can_pack]
 
 
 @pytest.mark.slow

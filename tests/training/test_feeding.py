@@ -12,7 +12,7 @@ from yb_jax.data import DataConfig, Preprocessing
 from yb_jax.data.dataset import Examples
 from yb_jax.data.source import PER_TOKEN, Layout
 from yb_jax.training.engine import hosts
-from yb_jax.training.engine.batches import batch_shape, training_picks
+from yb_jax.training.engine.batches import batch_shape, training_indices
 from yb_jax.training.engine.feeding import Cursor, Feeder, fetched
 
 BYTES = np.random.RandomState(0).randint(256, size=(20, 2, 6, 3)).astype(np.uint8)
@@ -35,7 +35,7 @@ def test_blocks_hold_the_prepared_examples_to_the_bit_wherever_those_live(kind, 
     how = Preprocessing.fit(DataConfig(permutation="random"), layout, rows, lengths, np.arange(20))
     examples = Examples(how, rows, lengths, np.arange(20, dtype=np.int32) % 2, np.arange(3, 20))
     shape, mesh = batch_shape(6, 4, 6, 8, whole=whole), hosts.make_mesh()
-    picks = functools.partial(training_picks, len(examples), shape, 0)
+    picks = functools.partial(training_indices, len(examples), shape, 0)
     inputs, mask, labels = examples.take(picks(range(5, 6)).indices[0, :6])
     for room in (0, 10**6):
         feeder = Feeder(examples, shape, mesh, 3, room)

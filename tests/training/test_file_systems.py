@@ -1,7 +1,6 @@
 """File systems that lack something, as mocks."""
 
 import errno
-import fcntl
 import os
 import shutil
 from pathlib import Path
@@ -23,28 +22,12 @@ def failing(number):
     return fail
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "number", "message"),
-    [
-        (fcntl, "flock", errno.ENOSYS, "has no locks"),
-        (fcntl, "lockf", errno.ENOLCK, "has no locks"),
-        (Path, "rename", errno.EMFILE, "cannot rename a folder"),
-    ],
-)
-def test_a_run_stops_before_it_trains(tmp_path, monkeypatch, owner, name, number, message):
-    real, config = getattr(owner, name), tiny_config("none")
-    load_dataset(config)
-
-    def only_here(target, *arguments):
-        inside = str(tmp_path) in str(target if owner is Path else getattr(target, "name", ""))
-        return failing(number)() if inside else real(target, *arguments)
-
-    monkeypatch.setattr(owner, name, only_here)
+@pytest.mark.parametrize(("owner", "name"), [(os, "lockf"), (Path, "rename")])
+def test_a_run_stops_before_it_trains(tmp_path, monkeypatch, owner, name):
+    load_dataset(config := tiny_config("none"))
+    monkeypatch.setattr(owner, name, failing(errno.ENOLCK))
     monkeypatch.setattr(loop.Trainer, "run", lambda *_: pytest.fail("It began to train."))
-    with pytest.raises(UsageError, match=f"{message}.*--workdir"):
-        train(config, tmp_path / "run")
-    monkeypatch.setenv("YB_JAX_CACHE", str(tmp_path / "cache"))
-    with pytest.raises(UsageError, match=f"{message}.*YB_JAX_CACHE"):
+    with pytest.raises(UsageError, match=r"cannot lock a file or rename a folder.*--workdir"):
         train(config, tmp_path / "run")
 
 

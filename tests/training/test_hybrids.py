@@ -1,9 +1,10 @@
 import pytest
 
 from tests.helpers import ROOT, TINY, tiny_config
+from yb_jax.comparison import sweep
 from yb_jax.errors import UsageError
 from yb_jax.layers import param_groups
-from yb_jax.training import load_run, make_config, sweep
+from yb_jax.training import load_run, make_config
 from yb_jax.training.settings.mixers import short_name, sources_of
 
 

@@ -14,9 +14,10 @@ import scipy.stats
 
 from tests.helpers import ROOT, TINY, as_flags
 from yb_jax.cli import main
+from yb_jax.comparison import sweep
 from yb_jax.data import load_dataset
 from yb_jax.errors import UsageError
-from yb_jax.training import evaluate, load_run, make_config, sweep, train
+from yb_jax.training import evaluate, load_run, make_config, train
 from yb_jax.training.trained import generation
 
 pytestmark = pytest.mark.slow

@@ -37,7 +37,7 @@ def test_the_order_of_savings(norm, limit, tried):
     def attempt(config):
         shape = batch_shape(48, 1, 1, 1, config.micro_batch, norm == "batch")
         seen.append((shape.micro, config.remat))
-        return memory.Plan(
+        return memory.StepPlan(
             config, shape, "step", shape.micro * (2.5 if config.remat else 10), limit
         )
 

@@ -10,7 +10,8 @@ import pytest
 from tests.data.test_own_data import table
 from tests.helpers import as_flags
 from yb_jax.cli import main
-from yb_jax.training import evaluate, load_run, write_report
+from yb_jax.comparison import write_report
+from yb_jax.training import evaluate, load_run
 
 pytestmark = pytest.mark.slow
 

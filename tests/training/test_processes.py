@@ -13,7 +13,7 @@ import pytest
 
 from benchmarks import kills
 from tests.helpers import ROOT, TINY, as_flags, cache_with_kernels, snapshot, tree_gap
-from yb_jax.training import sweep
+from yb_jax.comparison import sweep
 from yb_jax.training.engine.metrics import read_metrics
 from yb_jax.training.store.workdir import read_variables
 

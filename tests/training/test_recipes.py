@@ -8,13 +8,13 @@ from yb_jax.cli import main
 from yb_jax.comparison.plan import planning
 from yb_jax.data.registry import inapplicable
 from yb_jax.errors import UsageError
-from yb_jax.layers import MIXERS
+from yb_jax.layers import MIXERS, Guarantee
 from yb_jax.training import make_config
 from yb_jax.training.settings.config import FIELDS, OTHER_SIZE, TUNED, UNTUNED
 from yb_jax.training.settings.making import configured
 from yb_jax.training.settings.mixers import MixerSpec
 from yb_jax.training.settings.recipes import task_names
-from yb_jax.training.settings.suitability import causal_mixers
+from yb_jax.training.settings.suitability import mixers_with
 
 MAY_DIFFER = {"mixer", "options", "learning_rate", "filter_factor", "max_pole_rate", "mlp_extra"}
 MAY_DIFFER |= {"residual"}
@@ -32,7 +32,7 @@ def test_the_tasks_are_those_that_the_manual_lists():
 @pytest.mark.parametrize("preset", ["quick", "standard", "paper", "lra"])
 def test_every_mixer_gets_the_same_scaffold_steps_and_data(preset):
     for task in task_names():
-        mixers = causal_mixers() if task == "text_lm" else MIXERS
+        mixers = mixers_with(Guarantee.CAUSAL) if task == "text_lm" else MIXERS
         if preset == "lra" and task.startswith("lra_"):  # S5 has published settings of its own.
             mixers = [mixer for mixer in mixers if mixer != "s5"]
         first, *others = (
@@ -168,7 +168,7 @@ def test_a_flag_changes_its_own_key_and_nothing_else_in_train_and_in_bench(task,
         assert changed == {name} | ({"steps"} if name == "epochs" else set())  # Two names of one.
         assert config.origin_of(name) == "flag"
         request = planning.Request([mixer], "quick", {name: value})
-        assert planning.requested([task], request, False) == {task: [config]}
+        assert planning.requested([task], request, False) == {task: [(config, False)]}
         tried += 1
     assert tried > 35
 
@@ -184,3 +184,12 @@ def test_a_dry_run_shows_origins_sizes_and_runs_and_writes_nothing(tmp_path, cap
     )
     assert "| learning_rate | 0.0178 | recipe, for this mixer, tuned |" in cells
     assert "| steps | 1201 | flag |" in cells and "2 runs" in bench and not list(tmp_path.iterdir())
+
+
+def test_numpys_numbers_are_numbers():
+    flags = {"learning_rate": np.float32(0.5), "seed": np.int64(1), "post_norm": np.True_}
+    config = make_config("induction", options={"num_basis": np.int64(4)}, **flags)
+    plain = {name: value.item() for name, value in flags.items()}
+    assert (
+        config.identity() == make_config("induction", options={"num_basis": 4}, **plain).identity()
+    )

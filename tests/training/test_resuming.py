@@ -8,8 +8,9 @@ import shutil
 import pytest
 
 from tests.helpers import ROOT, TINY, tiny_config
+from yb_jax.comparison import sweep, write_report
 from yb_jax.errors import UsageError
-from yb_jax.training import evaluate, load_run, make_config, sweep, train, write_report
+from yb_jax.training import evaluate, load_run, make_config, train
 from yb_jax.training.store.resuming import resumed
 
 
@@ -53,8 +54,13 @@ def test_a_config_changed_by_hand_and_a_dropped_flag_are_refused_too(begun, fini
         train(make_config("induction"), finished)
 
 
-def test_an_old_result_gets_its_control_from_the_data(begun):
-    assert "| best constant guess | 0." in write_report(begun[0])
+def test_a_result_that_lacks_its_control_says_so(begun):
+    assert "| best constant guess | unknown" in write_report(begun[0])
+
+
+def test_more_steps_on_a_finished_run_name_init_from(finished):
+    with pytest.raises(UsageError, match=f"steps: 12 there, 24 now.*--init_from={finished}"):
+        train(tiny_config(steps=24), finished)
 
 
 @pytest.mark.slow
@@ -101,7 +107,7 @@ def test_a_race_with_a_stored_plan_of_format_1_finishes_as_it_did_then(tmp_path)
 
 
 @pytest.fixture
-def third_release(tmp_path):
+def stored(tmp_path):
     """Folders that release cccfe13 began, and how it finished them. Never remake them."""
     folder = shutil.copytree(ROOT / "tests/fixtures/cccfe13", tmp_path / "moved")
 
@@ -115,28 +121,28 @@ def third_release(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_half_finished_run_of_the_third_release_keeps_its_order_and_settings(third_release):
-    folder, agrees = third_release
+def test_a_half_finished_run_of_cccfe13_keeps_its_order_and_settings(stored):
+    folder, agrees = stored
     agrees("run", [train(tiny_config("gated_conv"), folder / "run")])
 
 
 @pytest.mark.slow
-def test_a_plain_sweep_of_the_third_release_does_too_in_the_runs_it_had_not_begun(third_release):
-    folder, agrees = third_release
+def test_a_plain_sweep_of_cccfe13_does_too_in_the_runs_it_had_not_begun(stored):
+    folder, agrees = stored
     mixers = ["gated_conv", "none"]
     agrees("plain", sweep(["induction"], mixers, [0, 1], workdir=folder / "plain", **TINY).results)
 
 
 @pytest.mark.slow
-def test_a_tuned_and_raced_sweep_of_the_third_release_finishes_as_it_did_then(third_release):
-    folder, agrees = third_release
+def test_a_tuned_and_raced_sweep_of_cccfe13_finishes_as_it_did_then(stored):
+    folder, agrees = stored
     how = {"workdir": folder / "raced", "tune": True, "max_seeds": 4, "workers": 1, **TINY}
     agrees("raced", sweep(["parity"], ["gated_conv", "none"], "auto", **how).results)
 
 
 @pytest.mark.slow
-def test_a_sweep_of_the_third_release_keeps_its_recorded_choice_and_its_order(third_release):
-    folder = third_release[0] / "recorded"
+def test_a_sweep_of_cccfe13_keeps_its_recorded_choice_and_its_order(stored):
+    folder = stored[0] / "recorded"
     report = sweep(["parity"], ["mamba2"], [0, 1], workdir=folder, dry_run=True).report
     cells = " ".join(report.split())
     for kept in ("learning_rate | 0.00316", "split_apart | False | stored", "longest | 0 | stored"):

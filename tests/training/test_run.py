@@ -9,10 +9,11 @@ from types import SimpleNamespace
 import pytest
 
 from tests.helpers import ROOT, poison, snapshot, tiny_config, tree_gap
+from yb_jax.comparison import write_report
 from yb_jax.data.registry import layout_of
 from yb_jax.errors import OutOfTimeError, RunError, UsageError
 from yb_jax.ops.platform import compiling_for
-from yb_jax.training import evaluate, load_run, make_config, train, write_report
+from yb_jax.training import evaluate, load_run, make_config, train
 from yb_jax.training.engine import checkpoints, feeding, interrupts, loop, memory
 from yb_jax.training.engine.interrupts import Interrupted
 from yb_jax.training.engine.metrics import read_metrics
@@ -64,7 +65,7 @@ def test_the_model_is_chosen_on_validation_and_test_is_scored_once(finished, tmp
 
     def scripted(self, variables, feeder, *_):
         calls.append((len(feeder.examples), variables))
-        return totals(self, variables, feeder) | {"correct": next(accuracies), "count": 1}
+        return totals(self, variables, feeder) | {"accuracy": next(accuracies), "count": 1}
 
     monkeypatch.setattr(Scorer, "totals", scripted)
     result = train(tiny_config(), tmp_path)

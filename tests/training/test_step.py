@@ -16,9 +16,9 @@ from yb_jax.models import SequenceClassifier, TokenModel
 from yb_jax.ops.platform import compiling_for
 from yb_jax.training import make_config, make_optimizer
 from yb_jax.training.engine import hosts
-from yb_jax.training.engine.batches import Picks, batch_shape, training_picks
+from yb_jax.training.engine.batches import BatchIndices, batch_shape, training_indices
 from yb_jax.training.engine.feeding import Feeder
-from yb_jax.training.engine.optimizer import Knobs
+from yb_jax.training.engine.optimizer import Hyperparameters
 from yb_jax.training.engine.scoring import Scorer
 from yb_jax.training.engine.step import (
     AXIS,
@@ -29,10 +29,9 @@ from yb_jax.training.engine.step import (
     make_train_loop,
 )
 from yb_jax.training.objectives import Classification, PerToken
-from yb_jax.training.objectives.base import Score
 from yb_jax.training.settings.model import build_model
 
-KNOBS = as_arrays(Knobs(3e-3, 1000))
+HYPER = as_arrays(Hyperparameters(3e-3, 1000))
 
 
 def mesh_of(count):
@@ -45,7 +44,7 @@ def batch_of(examples, shape, mesh, picks):
 
 
 def training_batch(examples, shape, mesh, seed, step):
-    picks = training_picks(len(examples), shape, seed, range(step, step + 1))
+    picks = training_indices(len(examples), shape, seed, range(step, step + 1))
     return batch_of(examples, shape, mesh, picks)
 
 
@@ -53,9 +52,9 @@ def one_step(model, objective, mesh, micro, optimizer):
     """The trainer's own loop, over a block of one batch."""
     loop = make_train_loop(model, objective, mesh, micro, lambda _: optimizer)
 
-    def step(state, batch, knobs):
+    def step(state, batch, hyper):
         block = jax.tree.map(lambda x: x[None], batch)
-        state, metrics = loop(state, block, np.int32([0, 1]), knobs)
+        state, metrics = loop(state, block, np.int32([0, 1]), hyper)
         return state, StepMetrics(*metrics[0])
 
     return jax.jit(step)
@@ -96,7 +95,7 @@ def test_devices_and_micro_batches_give_the_plain_update(mixer, options, layouts
         arguments = (
             hosts.replicate(TrainState(params, optimizer.init(params)), mesh),
             training_batch(dataset.train, shape, mesh, 0, 0),
-            KNOBS._replace(label_smoothing=np.float32(0.1)),
+            HYPER._replace(label_smoothing=np.float32(0.1)),
         )
         step = (
             one_step(model, Classification(), mesh, shape.micro, optimizer)
@@ -119,7 +118,7 @@ def test_evaluation_counts_every_example_once():
     dataset, model, params = set_up()
     inputs, _, labels = dataset.test.take(np.arange(21))
     logits = jax.jit(model.apply)({"params": params}, inputs)
-    score = Score.of(
+    score = Classification().score(
         Scorer(model, Classification(), mesh_of(4), batch_shape(8, 4, 16, 8)).totals(
             {"params": params}, dataset.test
         )
@@ -175,7 +174,7 @@ def float_widths(mixer, **dtypes):
     for platform, dtype in dtypes.items():
         step = one_step(model.clone(dtype=dtype), Classification(), mesh_of(4), 1, optimizer)
         with compiling_for(platform.replace("cuda", "gpu")), jax.enable_x64(True):
-            text = step.trace(state, batch, KNOBS).lower(lowering_platforms=(platform,)).as_text()
+            text = step.trace(state, batch, HYPER).lower(lowering_platforms=(platform,)).as_text()
         assert "yb_jax" not in text
         # A Python number is lowered as a 64-bit scalar, and narrowed at once.
         found |= set(re.findall(r"\dx(?:complex<)?f(32|64)>", text))
@@ -213,9 +212,9 @@ def plain_and_trained(model, objective, examples, layouts, whole=False):
         mesh, shape = mesh_of(devices), batch_shape(10, devices, 16, 8, micro, whole)
         step = one_step(model.clone(backend="native"), objective, mesh, shape.micro, optimizer)
         rows = np.arange(shape.padded)[None]
-        picks = Picks(rows % 10, np.float32(rows < 10), np.zeros_like(rows, np.uint32))
+        picks = BatchIndices(rows % 10, np.float32(rows < 10), np.zeros_like(rows, np.uint32))
         laid_out = batch_of(examples, shape, mesh, picks)
-        yield jax.device_get(step(hosts.replicate(state, mesh), laid_out, KNOBS)[0].variables)
+        yield jax.device_get(step(hosts.replicate(state, mesh), laid_out, HYPER)[0].variables)
 
 
 @pytest.mark.slow

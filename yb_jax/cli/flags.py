@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import re
-import tomllib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -74,8 +73,8 @@ def with_usable_advice(message: str, known: Sequence[Flag]) -> str:
 
 
 def words(text: str) -> list[str]:
-    """A list given with commas or spaces. The path of a file that exists is never split."""
-    parts = [part.strip() for part in text.split(",")]
+    """A list with commas or spaces. Neither `[1,2]` nor the path of a file is split."""
+    parts = [part.strip() for part in re.split(r",(?![^\[]*\])", text)]
     return [w for p in parts for w in ([p] if os.path.isfile(p.partition(":")[0]) else p.split())]
 
 
@@ -90,18 +89,3 @@ def numbers(text: str, flag: str) -> list[float]:
         return [float(word) for word in words(text)]
     except ValueError:
         raise UsageError(f"--{flag} takes numbers separated by commas, not {text!r}.") from None
-
-
-def options(assignments: Iterable[str]) -> dict[str, Any]:
-    """`NAME=VALUE` pairs, with values as in TOML, and anything else as a string."""
-    result = {}
-    for assignment in assignments:
-        name, equals, text = assignment.partition("=")
-        if not equals:
-            raise UsageError(f"--option takes NAME=VALUE, not {assignment!r}.")
-        try:
-            spelled = text.lower() if text in ("True", "False") else text
-            result[name] = tomllib.loads(f"value = {spelled}")["value"]
-        except tomllib.TOMLDecodeError:
-            result[name] = text
-    return result

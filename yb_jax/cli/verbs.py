@@ -31,7 +31,7 @@ from yb_jax.training.engine.interrupts import OUT_OF_TIME, is_still_preparing
 from yb_jax.training.launch import dry_run
 from yb_jax.training.settings.config import FIELDS
 from yb_jax.training.settings.making import configured, require_applicable
-from yb_jax.training.settings.mixers import MixerSpec
+from yb_jax.training.settings.mixers import MixerSpec, parse_options
 from yb_jax.training.store.workdir import runs_under
 from yb_jax.training.trained import exporting, prediction
 from yb_jax.training.trained.generation import showable
@@ -147,7 +147,7 @@ def _generate(given: Given) -> int:
     pieces = run.generate_pieces([prompt], **given)
     if isinstance(prompt, list):
         ids = itertools.chain(prompt, (token for ((token,),) in pieces))
-        prompt, pieces = "", ([" " * bool(n) + str(token)] for n, token in enumerate(ids))
+        prompt, pieces = "", ([(" " if n else "") + str(token)] for n, token in enumerate(ids))
     encoding = sys.stdout.encoding or "utf-8"
     for (piece,) in itertools.chain([[showable(prompt)]], pieces, [["\n"]]):
         print(piece.encode(encoding, "replace").decode(encoding), end="", flush=True)
@@ -157,7 +157,7 @@ def _generate(given: Given) -> int:
 def _verify(given: Given) -> int:
     """Check the Yang-Baxter equation and each mixer's guarantees on this device."""
     if "mixers" in given:
-        options = flags.options(given.get("option", []))
+        options = parse_options(given.get("option", []))
         specs = [MixerSpec.parse(mixer) for mixer in flags.words(given["mixers"])]
         page, passed = verification.of_mixers(specs, options, given.get("width", 8))
         print(page)
@@ -287,7 +287,7 @@ def main(arguments: Sequence[str]) -> int:
     Returns 0; 1 for a failure; 2 for bad input; 75 if it is out of time; or 128 plus a signal.
     """
     try:
-        status = _obey(*arguments or ["--help"])
+        status = _dispatch(*arguments or ["--help"])
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # The reader has had enough, as `head` has. Python would flush again.
@@ -305,7 +305,7 @@ def main(arguments: Sequence[str]) -> int:
         return 128 + getattr(stop, "number", 2)
 
 
-def _obey(verb: str, *rest: str) -> int:
+def _dispatch(verb: str, *rest: str) -> int:
     if verb in ("-h", "--help", "help", "--version"):
         print(yb_jax.__version__ if verb == "--version" else _usage())
         return 0
@@ -352,7 +352,7 @@ def _start(given: Given) -> Given:
         if (ids := given.pop("local_device_ids", ""))
         else None,
     )
-    options = flags.options(given.pop("option", []))
+    options = parse_options(given.pop("option", []))
     return {**given, "options": options}
 
 

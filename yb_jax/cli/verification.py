@@ -11,7 +11,8 @@ import numpy as np
 from yb_jax import ops
 from yb_jax.errors import UsageError, require_whole
 from yb_jax.escaping import markdown_table
-from yb_jax.layers import Guarantee, checks, contract, make_mixer
+from yb_jax.layers import MIXERS, Guarantee, checks, contract, make_mixer
+from yb_jax.layers.kernel import KernelMixer
 from yb_jax.ops import dft, native, softmax_attention
 from yb_jax.ops.platform import target
 from yb_jax.training.settings.mixers import MixerSpec, require_options
@@ -215,7 +216,7 @@ def _mixers(random: np.random.RandomState) -> dict[str, float]:
 def _native_mixers(random: np.random.RandomState) -> dict[str, float]:
     """The kernels against the JAX that defines them: each mixer's output and gradients."""
     x, found = random.normal(size=(2, _LENGTH, _CHANNELS)).astype(np.float32), {}
-    for name in ("gated_deltanet", "mamba2", "kda", "transformer", "yb_circuit", "yb_frame"):
+    for name in (name for name, kind in MIXERS.items() if issubclass(kind, KernelMixer)):
 
         def passes(backend: str, name: str = name) -> jax.Array:
             mixer = make_mixer(name, backend=backend)

@@ -1,5 +1,6 @@
 """`sweep`: tasks x mixers x seeds in one folder, with or without tuning."""
 
+import contextlib
 import dataclasses
 import hashlib
 import os
@@ -15,20 +16,20 @@ from yb_jax.comparison.plan.ledger import Ledger
 from yb_jax.comparison.plan.statistics import LOOKS
 from yb_jax.comparison.plan.tuning import FINAL_SEED, SHORT_SEED
 from yb_jax.comparison.record import against as reference
-from yb_jax.comparison.record.entries import RECORDED, Entry, write_lines
+from yb_jax.comparison.record.entries import Entry
 from yb_jax.comparison.report.documents import write_report
-from yb_jax.comparison.run import dispatch, executors
-from yb_jax.comparison.run.books import Books
+from yb_jax.comparison.run import dispatch, rehearsal
+from yb_jax.comparison.run.executors import WorkerOptions, make_workers
+from yb_jax.comparison.run.state import SweepState
 from yb_jax.console import muted, say, without_repeats
-from yb_jax.data import load_dataset
 from yb_jax.errors import MissingDataError, UsageError, require_choice, require_whole
 from yb_jax.files import as_path, as_text
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.interrupts import deadline_after
-from yb_jax.training.settings import display
-from yb_jax.training.settings.config import FIELDS, Config, spelled, unknown_name
+from yb_jax.training.settings.config import FIELDS, FREE, Config, unknown_name
 from yb_jax.training.settings.recipes import load_recipe, task_names
 from yb_jax.training.settings.suitability import UnsuitedError, examine_own_mixers
+from yb_jax.training.store.workdir import locked
 
 _FIRST_SEED = (0,)
 
@@ -74,7 +75,8 @@ def sweep(
         tasks: names or recipe files. `["all"]` is every task whose data is at hand. The default
             is `induction`, or the user's file if `data=` is given.
         mixers: as in `make_config`. By default those that the task's recipe lists, or else the
-            paper's five, `yb_circuit` and the two controls.
+            paper's five, `yb_circuit` and the controls. `"yb@num_basis=4"` is a row with options
+            of its own.
         seeds: one run each. `"auto"` gives every mixer three, and then five and ten to those that
             are not yet behind.
         preset, **overrides: as in `make_config`. An option goes to every mixer that has it, or to
@@ -113,50 +115,52 @@ def sweep(
     request = planning.Request(
         mixers, preset, overrides, tune, rates, trial_steps, match, as_text("against", against)
     )
-    staffing = executors.Staffing(workers, devices_per_run, executor)
+    options = WorkerOptions(workers, devices_per_run, executor)
     _check(request)
-    staffing.check()
+    options.check()
     empty = _without_cells(seeds, max_seeds, tune)
     outcome = Sweep(as_path("workdir", workdir or default_workdir(request)))
 
-    with muted(not hosts.is_primary()), without_repeats():
-        cells, rivals = hosts.together(lambda: _cells(names, request, outcome, everything))
+    with muted(not hosts.is_primary()), without_repeats(), contextlib.ExitStack() as locks:
+        asked = hosts.together(lambda: planning.requested(names, request, everything))
+        if not dry_run:
+            folders = [outcome.workdir / safe_name(rows[0].config.task) for rows in asked.values()]
+            hosts.on_primary(lambda: [locks.enter_context(locked(folder)) for folder in folders])
+        cells, rivals = hosts.together(lambda: _cells(asked, request, outcome, everything))
         races = {task: reference.race_of(entries) for task, entries in rivals.items()}
         if seeds is not _FIRST_SEED:
             races = {t: Race(empty.seeds, empty.looks, race.rivals) for t, race in races.items()}
-        plan = dataclasses.replace(empty, cells=cells, races=races)
+        state = SweepState(dataclasses.replace(empty, cells=cells, races=races), outcome.workdir)
         if dry_run:
-            return dataclasses.replace(outcome, report=_rehearsed(plan, outcome.workdir))
-        hosts.on_primary(lambda: _keep(rivals, outcome.workdir))
-        ledger = _carry_out(plan, staffing, outcome.workdir, deadline) if cells else Ledger(plan)
-        outcome.results, outcome.left = ledger.results(), len(ledger.expected)
-        outcome.failures |= ledger.failures()
-
-    def report() -> None:
-        folder = outcome.workdir
-        if cells or outcome.skipped:
-            tried = {
-                *ledger.outcomes,
-                *(n for c in cells for n in (c.config.task, c.name, cell_name(c.config))),
-            }
-            stored.write_causes(folder / stored.SKIPPED, tried, outcome.skipped)
-            stored.write_causes(folder / stored.FAILED, tried, outcome.failures)
-        for cell in {cell.config.task: cell for cell in cells if cell.search}.values():
-            if recipe := choices.write_recipe((folder / cell.name).parent, cell):
-                say(f"To use these choices without tuning again: --task={recipe}")
-        if outcome.results or outcome.skipped:
-            outcome.report = write_report(folder)
-
-    hosts.on_primary(report)
+            state.read()
+            outcome.report = rehearsal.describe(state)
+        elif cells:
+            _carry_out(state, rivals, options, deadline)
+            outcome.results, outcome.left = state.ledger.results(), len(state.ledger.expected)
+        outcome.failures |= state.ledger.failures()
+        if not dry_run:
+            hosts.on_primary(lambda: _conclude(outcome, state.ledger))
     return outcome
+
+
+def _conclude(outcome: Sweep, ledger: Ledger) -> None:
+    folder, cells = outcome.workdir, ledger.plan.cells
+    if cells or outcome.skipped:
+        names = (name for c in cells for name in (c.config.task, c.name, cell_name(c.config)))
+        tried = {*ledger.outcomes, *names}
+        stored.write_causes(folder / stored.SKIPPED, tried, outcome.skipped)
+        stored.write_causes(folder / stored.FAILED, tried, outcome.failures)
+    for cell in {cell.config.task: cell for cell in cells if cell.search}.values():
+        if recipe := choices.write_recipe((folder / cell.name).parent, cell):
+            say(f"To use these choices without tuning again: --task={recipe}")
+    if outcome.results or outcome.skipped or (outcome.left and (folder / "report.md").exists()):
+        outcome.report = write_report(folder)
 
 
 def default_workdir(request: planning.Request) -> Path:
     """Different settings get different folders, so that a short trial never blocks a full run."""
     changes = {
-        name: value
-        for name, value in request.overrides.items()
-        if value != {} and not FIELDS[name].metadata.get("free")
+        name: value for name, value in request.overrides.items() if value != {} and name not in FREE
     }
     changes |= {
         n: v for n in ("rates", "trial_steps", "match", "against") if (v := getattr(request, n))
@@ -164,7 +168,9 @@ def default_workdir(request: planning.Request) -> Path:
     suffix = "".join(f"-{name}={value}" for name, value in sorted(changes.items()))
     if not re.fullmatch(r"[\w.=-]{0,60}", suffix):
         suffix = "-" + hashlib.sha256(suffix.encode()).hexdigest()[:8]
-    return Path("runs", safe_name(str(request.preset)) + "-tuned" * bool(request.tune) + suffix)
+    return Path(
+        "runs", safe_name(str(request.preset)) + ("-tuned" if request.tune else "") + suffix
+    )
 
 
 def _listed(name: str, values: Any) -> list[Any]:
@@ -211,31 +217,30 @@ def _without_cells(seeds: Sequence[int] | str, max_seeds: int, tune: bool) -> Pl
 
 
 def _cells(
-    tasks: list[str], request: planning.Request, outcome: Sweep, lenient: bool
+    asked: dict[str, list[planning.Asked]], request: planning.Request, outcome: Sweep, lenient: bool
 ) -> tuple[tuple[Cell, ...], dict[str, list[Entry]]]:
     """And each task's stored rivals. What cannot run joins `skipped` or `failures` instead."""
     cells: list[Cell] = []
     rivals: dict[str, list[Entry]] = {}
-    if (
-        request.against
-        and Path(request.against).expanduser().resolve() == outcome.workdir.resolve()
-    ):
+    against = request.against
+    if against and Path(against).expanduser().resolve() == outcome.workdir.resolve():
         raise UsageError("--against names the sweep's own folder. Choose another --workdir.")
-    for task, asked in planning.requested(tasks, request, lenient).items():
-        theirs = reference.rivals_of(request.against, asked[0]) if request.against else []
-        terms = reference.terms_of(request.against, theirs, load_recipe(task)) if theirs else None
-        if not (configs := [config for config in asked if _is_sound(config, outcome)]):
+    for task, rows in asked.items():
+        name = rows[0].config.task
+        theirs = reference.rivals_of(against, rows[0].config) if against else []
+        terms = reference.reference_of(against, theirs, load_recipe(task)) if theirs else None
+        if not (rows := [row for row in rows if _is_sound(row.config, outcome)]):
             continue
         try:
-            cells += planning.plan_task(task, configs, request, outcome.workdir, terms)
-            rivals |= {configs[0].task: theirs} if theirs else {}
+            cells += planning.plan_task(task, rows, request, outcome.workdir, terms)
+            rivals |= {name: theirs} if theirs else {}
         except planning.DataError as error:
             missing = isinstance(error.__cause__, MissingDataError)
             if request.tune and not missing and error.__cause__:
                 raise error.__cause__ from None
             skipped = missing and lenient
-            (outcome.skipped if skipped else outcome.failures)[configs[0].task] = str(error)
-            say(f"{configs[0].task}: {'skipped' if skipped else 'failed'}. {error}")
+            (outcome.skipped if skipped else outcome.failures)[name] = str(error)
+            say(f"{name}: {'skipped' if skipped else 'failed'}. {error}")
     return tuple(cells), rivals
 
 
@@ -248,58 +253,24 @@ def _is_sound(config: Config, outcome: Sweep) -> bool:
     return True
 
 
-def _keep(rivals: dict[str, list[Entry]], workdir: Path) -> None:
-    """So that a later report needs nothing but this folder."""
-    for task, entries in rivals.items():
-        write_lines(workdir / safe_name(task) / RECORDED, entries)
-
-
-def _carry_out(plan: Plan, staffing: executors.Staffing, workdir: Path, deadline: float) -> Ledger:
-    first = plan.cells[0]
+def _carry_out(
+    state: SweepState, rivals: dict[str, list[Entry]], options: WorkerOptions, deadline: float
+) -> None:
+    plan, first = state.ledger.plan, state.ledger.plan.cells[0]
     is_lone = len(plan.cells) == len(plan.race(first.config.task).seeds) == 1 and not first.search
-    together = hosts.are_several() or (is_lone and staffing == executors.Staffing())
-    team = None if together else executors.hire(staffing, [cell.config for cell in plan.cells])
-    books = Books(Ledger(plan), workdir)
-    books.open()
-    say(_in_words(books.ledger, workdir))
+    together = hosts.are_several() or (is_lone and options == WorkerOptions())
+    team = None if together else make_workers(options, [cell.config for cell in plan.cells])
+    hosts.on_primary(lambda: state.write_plan(rivals))
+    state.read()
+    hosts.on_primary(state.write_progress)
+    say(rehearsal.summary(state))
     if team is None:
-        dispatch.one_by_one(books, deadline)
-    elif books.ledger.ready:
+        dispatch.one_by_one(state, deadline)
+    elif state.ledger.ready:
         with team as workers:
-            dispatch.Dispatcher(books, workers, deadline).run()
-    if left := len(books.ledger.expected):
-        more = " or more" * plan.is_raced
-        seconds = (books.seconds_left({}) or 0) / 60
-        work = f", about {seconds:,.0f} minute(s) for one worker" * bool(seconds)
+            dispatch.Dispatcher(state, workers, deadline).run()
+    if left := len(state.ledger.expected):
+        more = " or more" if plan.is_raced else ""
+        minutes = (state.seconds_left({}) or 0) / 60
+        work = f", about {minutes:,.0f} minute(s) for one worker" if minutes else ""
         say(f"Out of time, with {left} run(s){more} still to do{work}. The same command goes on.")
-    return books.ledger
-
-
-def _rehearsed(plan: Plan, workdir: Path) -> str:
-    (books := Books(Ledger(plan), workdir)).read()
-    pages = []
-    for cell in plan.cells:
-        tuning = books.ledger.tunings.get(cell.name)
-        config = cell.seed_config(
-            plan.race(cell.config.task).seeds[0],
-            tuning.chosen.settings if tuning and tuning.chosen else {},
-        )
-        layout = load_dataset(config).preprocessing.layout
-        pages.append(display.describe(cell.name, config, layout, cell.steps))
-    return "\n".join([*pages, _in_words(books.ledger, workdir), ""])
-
-
-def _in_words(ledger: Ledger, workdir: Path) -> str:
-    lines = []
-    for cell in ledger.plan.cells:
-        if search := cell.search:
-            rates = ", ".join(map(str, search.rates))
-            axes = "".join(f"; {' or '.join(map(spelled, axis))}" for axis in search.axes)
-            finals = f", then the best {search.finals} at full length" * bool(search.finals)
-            lines.append(
-                f"Plan for {cell.name}: {search.count} trials of {search.steps or cell.steps:,}"
-                f" steps (learning_rate in {rates}{axes}){finals}."
-            )
-    left, more = len(ledger.expected), " or more" * ledger.plan.is_raced
-    count = left + len(ledger.outcomes)
-    return "\n".join([*lines, f"Plan: {count} runs{more}, {left} still to do, in {workdir}"])

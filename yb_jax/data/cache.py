@@ -12,13 +12,14 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import filelock
 import numpy as np
 
 from yb_jax.console import Progress, say
 from yb_jax.data.config import MAX_ARRAY_BYTES
 from yb_jax.data.source import CLASSIFICATION, PER_STEP, SPLITS, Layout, Source, pack
 from yb_jax.errors import UsageError
-from yb_jax.files import atomic_write, locked, private_cache, read_json, write_json
+from yb_jax.files import atomic_write, private_cache, read_json, write_json
 
 _FORMAT = 5  # Raise this whenever a reader's output changes.
 NO_SPLIT = -1
@@ -58,7 +59,7 @@ def cached(source: Source) -> Corpus:
     """The source's examples, parsed once however many processes ask."""
     identity = json.dumps([_FORMAT, source.settings, sorted(_stamps(source.paths))])
     folder = private_cache("data") / hashlib.sha256(identity.encode()).hexdigest()[:24]
-    with locked(folder.with_suffix(".lock")):
+    with filelock.FileLock(folder.with_suffix(".lock")):
         if folder.exists():
             try:
                 return _open(folder)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from yb_jax.console import remark
+from yb_jax.console import log_once
 from yb_jax.data.augmentation import warped
 from yb_jax.data.cache import cached
 from yb_jax.data.config import DataConfig
@@ -130,7 +130,7 @@ def load_dataset(config: DataConfig) -> Dataset:
             fingerprint.update(corpus.digests[some].astype("<u8").tobytes())
             truncated += int((corpus.lengths[some] > layout.length).sum())
     for note in layout.notes:
-        remark(note)
+        log_once(note)
     used = sum(map(len, rows.values())) * corpus.lengths.shape[1]
     report_truncation(truncated, used, layout.length)
     preprocessing = Preprocessing.fit(config, layout, corpus.rows, corpus.lengths, rows["train"])
@@ -143,7 +143,7 @@ def load_dataset(config: DataConfig) -> Dataset:
     if config.data and layout.objective != LANGUAGE:
         repeated = repeats({name: corpus.digests[some] for name, some in rows.items()}, "examples")
     if repeated:
-        remark(f"{repeated} also occur in training, which flatters the scores.")
+        log_once(f"{repeated} also occur in training, which flatters the scores.")
     found = fingerprint.hexdigest()[:16], truncated, repeated
     dataset = Dataset(train, val, test, preprocessing, *found)
     return _with_standard_targets(dataset) if layout.is_numeric else dataset

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from yb_jax.console import remark
+from yb_jax.console import log_once
 from yb_jax.data.config import DataConfig
 from yb_jax.data.source import LANGUAGE, PER_STEP, PER_TOKEN, UNSCORED, Layout, pack
 from yb_jax.errors import UsageError
@@ -223,7 +223,7 @@ def encode_symbols(text: str, symbols: tuple[str, ...]) -> np.ndarray:
 
 def report_truncation(count: int, total: int, length: int) -> None:
     if count:
-        remark(f"{count:,} of {total:,} sequences are truncated to {length:,} tokens.")
+        log_once(f"{count:,} of {total:,} sequences are truncated to {length:,} tokens.")
 
 
 def _statistics(

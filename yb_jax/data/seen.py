@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from yb_jax.console import remark
+from yb_jax.console import log_once
 from yb_jax.data.cache import Windows
 from yb_jax.data.dataset import Examples
 from yb_jax.data.source import CLASSIFICATION, LANGUAGE
@@ -66,7 +66,9 @@ def unseen(examples: Examples, seen: Seen, what: str, by: str) -> Examples:
             " data that it has not seen, or hold out more of it."
         )
     if is_seen.any():
-        remark(f"Leaving out {is_seen.sum():,} of {len(examples):,} {what}: {by} trained on them.")
+        log_once(
+            f"Leaving out {is_seen.sum():,} of {len(examples):,} {what}: {by} trained on them."
+        )
     return dataclasses.replace(examples, chosen=examples.chosen[~is_seen])
 
 

@@ -50,7 +50,7 @@ def repeats(digests: dict[str, np.ndarray], unit: str) -> str:
     """How many of the held-out examples also occur in training, in words; empty if none do."""
     held = {name: np.isin(digests[name], digests["train"]) for name in SPLITS[1:]}
     counts = " and ".join(f"{seen.sum():,} of {len(seen):,} {name}" for name, seen in held.items())
-    return f"{counts} {unit}" * any(seen.any() for seen in held.values())
+    return f"{counts} {unit}" if any(seen.any() for seen in held.values()) else ""
 
 
 def _take(rows: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -38,8 +38,8 @@ def describe(dataset: Dataset) -> str:
         "text": f"text in bytes, {length}",
         "tokens": f"tokens from a vocabulary of {layout.vocab_size}, {length}",
     }.get(layout.kind, f"{layout.kind}, {length}, {layout.channels:,} channel(s)")
-    lines["read as"] += ", with documents kept apart" * layout.packed
-    windows = " windows" * (layout.objective == LANGUAGE)
+    lines["read as"] += ", with documents kept apart" if layout.packed else ""
+    windows = " windows" if layout.objective == LANGUAGE else ""
     lines["splits"] = ", ".join(f"{len(part):,} {name}" for name, part in parts.items()) + windows
     if period := measure_period(dataset.train):
         lines["period"] = f"{period:,} steps"

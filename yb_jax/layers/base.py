@@ -12,11 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_whole
-from yb_jax.layers.fields import check_fields
 from yb_jax.layers.groups import Group, grouped_name
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.packing import Packed, checked_ids, require_packing
-from yb_jax.ops.arguments import as_array
 from yb_jax.ops.arrays import Mask, Scalar, Tokens, by_example
 from yb_jax.ops.cpu import in_pieces
 from yb_jax.ops.flows import Generator
@@ -47,10 +45,6 @@ class Mixer(nn.Module):
     precision: Any = dataclasses.field(default=None, kw_only=True)
     can_pack: ClassVar[bool] = False  # Whether it takes `segment_ids`.
     uses_period: ClassVar[bool] = False  # Whether the trainer sets its option `period`.
-
-    def __post_init__(self) -> None:
-        check_fields(self)
-        super().__post_init__()
 
     def __call__(
         self, x: Tokens, mask: Mask | None = None, *, segment_ids: jax.Array | None = None
@@ -136,9 +130,9 @@ class Mixer(nn.Module):
         """`stream` for one token `(..., channels)`. Where `mask` is false, the state stays."""
         require_arrays(token=token)
         x, documents = token[..., None, :], {}
-        active = None if mask is None else checked_mask(x, as_array("mask", mask)[..., None])
+        active = None if mask is None else checked_mask(x, jnp.asarray(mask)[..., None])
         if segment_ids is not None:
-            ids: Any = checked_ids(self, x, as_array("segment_ids", segment_ids)[..., None])
+            ids: Any = checked_ids(self, x, jnp.asarray(segment_ids)[..., None])
             state = state if isinstance(state, Packed) else Packed(state, ids[..., 0])
             kept = state.segment[..., None]
             documents["segment_ids"] = ids if active is None else jnp.where(active, ids, kept)

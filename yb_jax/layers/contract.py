@@ -40,7 +40,7 @@ class Finding(NamedTuple):
         if self.cause:
             return self.cause
         size = f"an error of {self.error:.1e}" if np.isfinite(self.error) else "not finite"
-        return size + f", first at token {self.token}" * (self.token is not None)
+        return size + (f", first at token {self.token}" if self.token is not None else "")
 
 
 def check_mixer(mixer: Any, channels: int = 8, longest: int = 16_384) -> None:

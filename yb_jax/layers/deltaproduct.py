@@ -10,8 +10,8 @@ from yb_jax.errors import require_whole
 from yb_jax.layers.base import masked
 from yb_jax.layers.parts import (
     Convolution,
-    Course,
     Memory,
+    ScanOptions,
     by_head,
     head_size,
     joined,
@@ -57,27 +57,27 @@ class DeltaProductMixer(SelectiveMixer):
     def mix_chunk(
         self, x: Tokens, state: Memory, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, Memory]:
-        course, (heads, size) = self.course(x, mask, starts), self._sizes(x.shape[-1])
+        scan, (heads, size) = self.scan_options(x, mask, starts), self._sizes(x.shape[-1])
         # Each head has a query, and for each step a key and a value of twice that size.
         mixed, recent = project(self, "into", x, heads * (1 + 3 * self.steps) * size), state.recent
         if self.convolves:
-            mixed, recent = Convolution()(self, mixed, recent, course, heads)
+            mixed, recent = Convolution()(self, mixed, recent, scan, heads)
         mixed = by_head(mixed if self.convolves else nn.silu(mixed), heads)
         query = unit_length(mixed[..., :size], self.kernel) * size**-0.5
         key, value = jnp.split(by_head(mixed[..., size:], self.steps), [size], axis=-1)
         beta = masked(2 * nn.sigmoid(project(self, "beta", x, heads * self.steps)), mask)
         decay = None
         if self.forgets:
-            steps = step_sizes(self, project(self, "step", x, heads), course)[..., None]
+            steps = step_sizes(self, project(self, "step", x, heads), scan)[..., None]
             decay = log_decays(self, steps, (1e-4, 16))
 
         writes = Writes(
             unit_length(key, self.kernel), value, query, decay, by_head(beta, heads)[..., None]
         )
-        run, axes = functools.partial(_step_by_step, course), (x.ndim - 2, x.ndim - 1)
-        read, memory = both_ways(run, writes, state.memory, starts, course.backward(heads), axes)
+        run, axes = functools.partial(_step_by_step, scan), (x.ndim - 2, x.ndim - 1)
+        read, memory = both_ways(run, writes, state.memory, starts, scan.backward(heads), axes)
 
-        read = joined(normed(self, "scale", read, course))
+        read = joined(normed(self, "scale", read, scan))
         gated = read * nn.silu(project(self, "gate", x, read.shape[-1]))
         return project(self, "out", gated.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
 
@@ -99,7 +99,7 @@ class DeltaProductMixer(SelectiveMixer):
 
 
 def _step_by_step(
-    course: Course, writes: Writes, memory: jax.Array, starts: Mask | None
+    scan: ScanOptions, writes: Writes, memory: jax.Array, starts: Mask | None
 ) -> tuple[jax.Array, jax.Array]:
     """Each step as a token of its own. Keys, values and rates have steps after their heads."""
     *batch, length, _, steps, _ = writes.key.shape
@@ -115,6 +115,6 @@ def _step_by_step(
     query = jax.tree.map(functools.partial(at, steps - 1), writes.query)
     decay = jax.tree.map(functools.partial(at, 0), writes.log_decay)
     starts = None if starts is None else at(0, starts[..., None, None])[..., 0, 0]
-    how = course._replace(starts=starts).memory(heads=0)
+    how = scan._replace(starts=starts).memory(heads=0)
     read, memory = write_and_read(Writes(key, value, query, decay, rate), memory, **how)
     return read[..., steps - 1 :: steps, :, :], memory

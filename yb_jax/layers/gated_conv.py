@@ -40,10 +40,10 @@ class GatedConvMixer(SelectiveMixer):
     def mix_chunk(
         self, x: Tokens, state: jax.Array, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, jax.Array]:
-        course, inner = self.course(x, mask, starts), 2 * x.shape[-1]
+        scan, inner = self.scan_options(x, mask, starts), 2 * x.shape[-1]
         convolution = Convolution(bias=initializers.uniform_between(-0.5, 0.5))
-        mixed, recent = convolution(self, project(self, "into", x, inner), state, course, heads=2)
-        gated = normed(self, "scale", mixed * nn.silu(project(self, "gate", x, inner)), course)
+        mixed, recent = convolution(self, project(self, "into", x, inner), state, scan, heads=2)
+        gated = normed(self, "scale", mixed * nn.silu(project(self, "gate", x, inner)), scan)
         return project(self, "out", gated.astype(x.dtype), x.shape[-1]), recent
 
     @nn.nowrap

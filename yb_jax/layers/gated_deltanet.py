@@ -48,19 +48,19 @@ class GatedDeltaNetMixer(SelectiveMixer):
     def mix_chunk(
         self, x: Tokens, state: Memory, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, Memory]:
-        course, (heads, size) = self.course(x, mask, starts), self._sizes(x.shape[-1])
+        scan, (heads, size) = self.scan_options(x, mask, starts), self._sizes(x.shape[-1])
         # Each head has a query, a key, and a value of twice their size.
         mixed = project(self, "into", x, heads * 4 * size)
-        mixed, recent = Convolution()(self, mixed, state.recent, course, heads)
+        mixed, recent = Convolution()(self, mixed, state.recent, scan, heads)
         query, key, value = jnp.split(by_head(mixed, heads), [size, 2 * size], axis=-1)
         key, query = unit_length(key, self.kernel), unit_length(query, self.kernel) * size**-0.5
         beta = masked(nn.sigmoid(project(self, "beta", x, heads)), mask) * (1 + self.double_step)
-        steps = step_sizes(self, project(self, "step", x, heads), course)[..., None]
+        steps = step_sizes(self, project(self, "step", x, heads), scan)[..., None]
 
         writes = Writes(key, value, query, log_decays(self, steps, (1e-4, 16)), beta[..., None])
-        read, memory = write_and_read(writes, state.memory, **course.memory(heads))
+        read, memory = write_and_read(writes, state.memory, **scan.memory(heads))
 
-        read = joined(normed(self, "scale", read, course))
+        read = joined(normed(self, "scale", read, scan))
         gated = read * nn.silu(project(self, "gate", x, read.shape[-1]))
         return project(self, "out", gated.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
 

@@ -49,24 +49,24 @@ class KDAMixer(SelectiveMixer):
     def mix_chunk(
         self, x: Tokens, state: Memory, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, Memory]:
-        course, (heads, size) = self.course(x, mask, starts), self._sizes(x.shape[-1])
+        scan, (heads, size) = self.scan_options(x, mask, starts), self._sizes(x.shape[-1])
 
         def low_rank(name: str) -> Tokens:
             narrow = project(self, f"{name}_down", x, size).astype(x.dtype)
             return project(self, f"{name}_up", narrow, heads * size)
 
         mixed = project(self, "into", x, heads * 3 * size)
-        mixed, recent = Convolution()(self, mixed, state.recent, course, heads)
+        mixed, recent = Convolution()(self, mixed, state.recent, scan, heads)
         query, key, value = jnp.split(by_head(mixed, heads), 3, axis=-1)
         key, query = unit_length(key, self.kernel), unit_length(query, self.kernel) * size**-0.5
         beta = masked(nn.sigmoid(project(self, "beta", x, heads)), mask) * (1 + self.double_step)
-        steps = by_head(step_sizes(self, low_rank("step"), course), heads)
+        steps = by_head(step_sizes(self, low_rank("step"), scan), heads)
 
         writes = Writes(key, value, query, log_decays(self, steps, (1, 16)), beta[..., None])
-        read, memory = write_and_read(writes, state.memory, **course.memory(heads))
+        read, memory = write_and_read(writes, state.memory, **scan.memory(heads))
 
         gate = nn.sigmoid(biased(self, "gate_bias", low_rank("gate")))
-        gated = joined(normed(self, "scale", read, course)) * gate
+        gated = joined(normed(self, "scale", read, scan)) * gate
         return project(self, "out", gated.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
 
     @nn.nowrap

@@ -9,7 +9,7 @@ from yb_jax.errors import require_number, require_positive
 from yb_jax.layers import initializers
 from yb_jax.layers.base import Mixer, masked
 from yb_jax.layers.parts import (
-    Course,
+    ScanOptions,
     biased,
     by_head,
     joined,
@@ -44,12 +44,12 @@ def key_lengths(
 
 
 def swept(
-    value: Tokens, keys: tuple[Tokens, Tokens], memory: jax.Array, course: Course
+    value: Tokens, keys: tuple[Tokens, Tokens], memory: jax.Array, scan: ScanOptions
 ) -> tuple[Tokens, jax.Array]:
     """The keyed sweep of each head of `value`, under the `keys`' directions and lengths."""
-    direction, length = keys[0], masked(keys[1], course.mask)
+    direction, length = keys[0], masked(keys[1], scan.mask)
     heads = length.shape[-1]
-    angles = half_angles(by_head(direction, heads), length[..., None], course.backend)
-    how = course.memory(heads, guarded=True)
+    angles = half_angles(by_head(direction, heads), length[..., None], scan.backend)
+    how = scan.memory(heads, guarded=True)
     y, memory = sweep_by_angle(*angles, by_head(widen(value), heads), memory, **how)
     return joined(y), memory

@@ -48,20 +48,20 @@ class Mamba2Mixer(SelectiveMixer):
     def mix_chunk(
         self, x: Tokens, state: Memory, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, Memory]:
-        course = self.course(x, mask, starts)
+        scan = self.scan_options(x, mask, starts)
         inner, (directions, heads, states) = 2 * x.shape[-1], self._sizes(x.shape[-1])
         # Each direction has its values, then its `B` and its `C`.
         mixed = project(self, "into", x, inner + directions * 2 * states)
         convolution = Convolution(bias=initializers.uniform_between(-0.5, 0.5))
-        mixed, recent = convolution(self, mixed, state.recent, course, directions)
+        mixed, recent = convolution(self, mixed, state.recent, scan, directions)
         cuts = [inner // directions, inner // directions + states]
         value, key, query = jnp.split(by_head(mixed, directions), cuts, axis=-1)
         value = by_head(joined(value), heads)
-        steps = step_sizes(self, project(self, "step", x, heads), course)[..., None]
+        steps = step_sizes(self, project(self, "step", x, heads), scan)[..., None]
 
         writes = Writes(key, value, query, log_decays(self, steps, (1, 16)), scale=steps)
         memory = state.memory.reshape(*x.shape[:-2], heads, states, inner // heads)
-        read, memory = write_and_read(writes, memory, **course.memory(heads))
+        read, memory = write_and_read(writes, memory, **scan.memory(heads))
         skip = self.weight("skip", nn.initializers.ones, (heads,), "no_decay")
         read = joined(read) + align(jnp.repeat(skip, inner // heads), x) * joined(value)
 

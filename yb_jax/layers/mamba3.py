@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from yb_jax.errors import require_whole
 from yb_jax.layers.base import masked
 from yb_jax.layers.parts import (
-    Course,
+    ScanOptions,
     by_head,
     head_size,
     joined,
@@ -79,16 +79,16 @@ class Mamba3Mixer(SelectiveMixer):
     def mix_chunk(
         self, x: Tokens, state: _State, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, _State]:
-        course, (heads, states) = self.course(x, mask, starts), self._sizes(x.shape[-1])
+        scan, (heads, states) = self.scan_options(x, mask, starts), self._sizes(x.shape[-1])
         inner = 2 * x.shape[-1]
 
         def probe(name: str) -> jax.Array:
-            shared = normed(self, f"{name}_scale", project(self, name, x, states), course)
+            shared = normed(self, f"{name}_scale", project(self, name, x, states), scan)
             bias = self.weight(f"{name}_bias", nn.initializers.ones, (heads, states), "no_decay")
             return shared[..., None, :] + align(bias, shared[..., None, :])
 
         value = by_head(project(self, "into", x, inner), heads)
-        step = step_sizes(self, project(self, "step", x, heads), course)[..., None]
+        step = step_sizes(self, project(self, "step", x, heads), scan)[..., None]
         rate = jnp.maximum(nn.softplus(project(self, "rate", x, heads)), _SLOWEST_RATE)[..., None]
         blend = nn.sigmoid(project(self, "blend", x, heads))[..., None]
         turns = jnp.tanh(project(self, "angle", x, states // 4))[..., None, :] * step / 2
@@ -96,8 +96,8 @@ class Mamba3Mixer(SelectiveMixer):
 
         weights = blend * step, (1 - blend) * step
         tokens = _Tokens(probe("key"), value, probe("query"), turns, -rate * step, *weights, real)
-        run, axes = functools.partial(_recur, course), (x.ndim - 2, x.ndim - 1)
-        read, state = both_ways(run, tokens, state, starts, course.backward(heads), axes)
+        run, axes = functools.partial(_recur, scan), (x.ndim - 2, x.ndim - 1)
+        read, state = both_ways(run, tokens, state, starts, scan.backward(heads), axes)
 
         skip = self.weight("skip", nn.initializers.ones, (heads,), "no_decay")
         read = joined(read + align(skip[:, None], value) * value)
@@ -125,7 +125,7 @@ class Mamba3Mixer(SelectiveMixer):
 
 
 def _recur(
-    course: Course, tokens: _Tokens, state: _State, starts: Mask | None
+    scan: ScanOptions, tokens: _Tokens, state: _State, starts: Mask | None
 ) -> tuple[jax.Array, _State]:
     """The memory is `S` less the latest write, so each token writes the one before it."""
     turns = _running(tokens.turns, state.turns, starts)
@@ -136,14 +136,14 @@ def _recur(
         return shifted if starts is None else jnp.where(starts[..., None, None], 0, shifted)
 
     def last(each: jax.Array, first: jax.Array) -> jax.Array:
-        count = real_count(joined(each), course.mask)
+        count = real_count(joined(each), scan.mask)
         return state_after(count, joined(each), joined(first)).reshape(first.shape)
 
     waiting = (key, tokens.value, tokens.own)
     old_key, old_value, old_weight = map(before, waiting, state[2:])
     scale = tokens.real * jnp.exp(tokens.log_decay) * (old_weight + tokens.earlier)
     writes = Writes(old_key, old_value, query, tokens.log_decay, scale=scale)
-    how = course._replace(starts=starts).memory(heads=0)
+    how = scan._replace(starts=starts).memory(heads=0)
     read, memory = write_and_read(writes, state.memory, **how)
     read += tokens.own * (query * key).sum(-1, keepdims=True) * tokens.value
     return read, _State(memory, *map(last, (turns, *waiting), state[1:]))

@@ -7,14 +7,7 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
 from yb_jax.layers.guarantees import Guarantee
-from yb_jax.ops.arguments import as_array
 from yb_jax.ops.arrays import Mask, Tokens
-
-# By name, since the registry imports every mixer, and they this.
-PACKING = (
-    *("yb_selective", "yb_circuit", "yb_frame", "lru", "transformer", "gated_deltanet", "mamba2"),
-    *("deltaproduct", "mamba3", "kda", "rg_lru", "s5", "gated_conv", "none"),
-)
 
 
 class Packed(NamedTuple):
@@ -32,7 +25,7 @@ def require_packing(mixer: Any) -> None:
     if not can_pack(mixer):
         raise UsageError(
             f"{type(mixer).__name__} cannot keep packed documents apart, so it takes no"
-            f" segment_ids. These mixers can: {', '.join(PACKING)}."
+            " segment_ids. Choose a mixer that guarantees `packs`; docs/mixers.md lists them."
         )
 
 
@@ -41,7 +34,7 @@ def checked_ids(mixer: Any, x: Tokens, segment_ids: Any) -> jax.Array | None:
     if segment_ids is None:
         return None
     require_packing(mixer)
-    ids, expected = as_array("segment_ids", segment_ids), x.shape[:-1]
+    ids, expected = jnp.asarray(segment_ids), x.shape[:-1]
     fits = all(m in (1, n) for m, n in zip(ids.shape[::-1], expected[::-1], strict=False))
     whole = jnp.issubdtype(ids.dtype, jnp.integer)
     if not (whole and fits and ids.shape[-1:] == expected[-1:] and ids.ndim < x.ndim):

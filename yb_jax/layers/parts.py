@@ -22,7 +22,7 @@ _FIRST_STEPS = initializers.uniform_between(
 )
 
 
-class Course(NamedTuple):
+class ScanOptions(NamedTuple):
     """How one call runs along its tokens: what it skips, where it restarts, and which way."""
 
     mask: Mask | None
@@ -66,22 +66,22 @@ class Convolution(NamedTuple):
     silu: bool = True
 
     def __call__(
-        self, layer: Mixer, x: Tokens, recent: Tokens, course: Course, heads: int
+        self, layer: Mixer, x: Tokens, recent: Tokens, scan: ScanOptions, heads: int
     ) -> tuple[Tokens, Tokens]:
         """Its output, and the last real inputs."""
-        channels, starts = x.shape[-1], course.starts
+        channels, starts = x.shape[-1], scan.starts
         taps = layer.weight(self.name, self.init, (TAPS, channels), "filter")
         bias = None
         if self.bias is not None:
             bias = layer.weight(f"{self.name}_bias", self.bias, (channels,), "no_decay")
         way: dict[str, Any] = {
             "starts": starts,
-            "backward": course.backward(heads) * channels // heads,
+            "backward": scan.backward(heads) * channels // heads,
         }
         y = short_convolution(
-            x, taps, recent, bias=bias, silu=self.silu, backend=course.backend, **way
+            x, taps, recent, bias=bias, silu=self.silu, backend=scan.backend, **way
         )
-        return y, recent_inputs(x, recent, real_count(x, course.mask), starts)
+        return y, recent_inputs(x, recent, real_count(x, scan.mask), starts)
 
 
 def project(
@@ -100,15 +100,15 @@ def biased(layer: Mixer, name: str, x: Tokens, init: Initializer = nn.initialize
     return x + align(layer.weight(name, init, x.shape[-1:], "no_decay"), x)
 
 
-def normed(layer: Mixer, name: str, x: jax.Array, course: Course) -> jax.Array:
+def normed(layer: Mixer, name: str, x: jax.Array, scan: ScanOptions) -> jax.Array:
     """RMSNorm over the last axis."""
     scale = layer.weight(name, nn.initializers.ones, x.shape[-1:], "no_decay")
-    return rms_normalize(x, scale, course.backend)
+    return rms_normalize(x, scale, scan.backend)
 
 
-def step_sizes(layer: Mixer, raw: Tokens, course: Course) -> Tokens:
+def step_sizes(layer: Mixer, raw: Tokens, scan: ScanOptions) -> Tokens:
     """Mamba's steps, `softplus(raw + bias)`, at first from 0.001 to 0.1, and 0 on padding."""
-    return masked(nn.softplus(biased(layer, "step_bias", raw, _FIRST_STEPS)), course.mask)
+    return masked(nn.softplus(biased(layer, "step_bias", raw, _FIRST_STEPS)), scan.mask)
 
 
 def log_decays(layer: Mixer, steps: jax.Array, rates: tuple[float, float]) -> jax.Array:

@@ -1,13 +1,13 @@
 """Mixers by name."""
 
 import dataclasses
+import numbers
 from typing import Any
 
 import flax.linen as nn
 
-from yb_jax.errors import require_choice
+from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.deltaproduct import DeltaProductMixer
-from yb_jax.layers.fields import require_like_default
 from yb_jax.layers.fnet import FNetMixer
 from yb_jax.layers.gated_conv import GatedConvMixer
 from yb_jax.layers.gated_deltanet import GatedDeltaNetMixer
@@ -77,12 +77,19 @@ def make_mixer(name: str | type[nn.Module], /, **options: Any) -> Any:
 def checked_options(name: str, mixer: type[nn.Module], options: dict[str, Any]) -> dict[str, Any]:
     """Checks options that may have come from a flag or a file, and makes them hashable."""
     defaults = option_defaults(mixer)
-    for option in options.keys() - {"name", "parent"}:
-        require_choice(f"{name} option", option, defaults)
-        require_like_default(name, mixer, option, options[option])
-    return {
-        key: tuple(value) if isinstance(value, list) else value for key, value in options.items()
-    }
+    for option, value in options.items():
+        if option not in ("name", "parent"):
+            require_choice(f"{name} option", option, defaults)
+            _require_like_default(f"{name}'s {option}", mixer.__dataclass_fields__[option], value)
+    return {k: tuple(v) if isinstance(v, list) else v for k, v in options.items()}
+
+
+def _require_like_default(label: str, field: dataclasses.Field[Any], value: Any) -> None:
+    """A user's own module may give None, or a negative number, any meaning."""
+    like = 4 if field.type == int | None else field.default
+    kinds = {bool: bool, int: numbers.Integral, float: numbers.Real, tuple: tuple | list}
+    if value is not None and not isinstance(value, kinds.get(type(like), object)):
+        raise UsageError(f"{label} takes a value like {like!r}, not {value!r}.")
 
 
 def option_defaults(mixer: type[nn.Module]) -> dict[str, Any]:

@@ -71,11 +71,11 @@ class RGLRUMixer(SelectiveMixer):
                 self, f"{name}_bias", project(self, name, h.astype(x.dtype), channels, init)
             )
 
-        course, taps = self.course(x, mask, starts), normal((0.01 / TAPS) ** 0.5)
+        scan, taps = self.scan_options(x, mask, starts), normal((0.01 / TAPS) ** 0.5)
         convolution = Convolution(init=taps, bias=nn.initializers.zeros, silu=False)
         value = masked(affine("into", x, unit), mask)
-        value, recent = convolution(self, value, state.recent, course, heads)
-        backward = course.backward(heads)
+        value, recent = convolution(self, value, state.recent, scan, heads)
+        backward = scan.backward(heads)
         value = oriented(value, backward * size)
 
         def gate(name: str) -> Tokens:
@@ -97,7 +97,7 @@ class RGLRUMixer(SelectiveMixer):
         first = real & ~before & (state.started[..., None, None] == 0)
         fresh = None
         if starts is not None:
-            ways = [starts] * (heads - backward) + [ends_of(starts)] * backward
+            ways = [starts] * (heads - backward) + ([ends_of(starts)] if backward else [])
             first |= (fresh := oriented(jnp.stack(ways, axis=-1), backward))
             fresh = jnp.repeat(fresh, size, axis=-1)
         real, first = (jnp.repeat(a, size, axis=-1) for a in (real, first))

@@ -5,7 +5,7 @@ from typing import ClassVar
 import flax.linen as nn
 
 from yb_jax.layers.kernel import KernelMixer
-from yb_jax.layers.parts import Course
+from yb_jax.layers.parts import ScanOptions
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.cpu import without_lone_batch
 
@@ -27,5 +27,5 @@ class SelectiveMixer(KernelMixer):
         return without_lone_batch(super().mix, x, mask, starts)
 
     @nn.nowrap
-    def course(self, x: Tokens, mask: Mask | None, starts: Mask | None) -> Course:
-        return Course(mask, starts, self.can_stream, self.kernel, x.dtype)
+    def scan_options(self, x: Tokens, mask: Mask | None, starts: Mask | None) -> ScanOptions:
+        return ScanOptions(mask, starts, self.can_stream, self.kernel, x.dtype)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_whole
 from yb_jax.layers.kernel import KernelMixer
-from yb_jax.layers.parts import Convolution, Course
+from yb_jax.layers.parts import Convolution, ScanOptions
 from yb_jax.ops.arrays import Mask, Tokens, align, by_example, real_count
 from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.documents import first_places, last_places
@@ -114,8 +114,8 @@ class TransformerMixer(KernelMixer):
         seen_tokens, recent = x, None
         if self.convolves:
             earlier = jnp.zeros((*batch, TAPS - 1, channels)) if cache is None else cache.recent
-            course = Course(mask, starts, self.causal, self.kernel, x.dtype)
-            nearby, recent = Convolution(silu=False)(self, x, earlier, course, heads=2)
+            scan = ScanOptions(mask, starts, self.causal, self.kernel, x.dtype)
+            nearby, recent = Convolution(silu=False)(self, x, earlier, scan, heads=2)
             seen_tokens = x + nearby.astype(x.dtype)
         query, key, value = (
             project(name, seen_tokens).reshape(split).swapaxes(-2, -3)

@@ -10,7 +10,7 @@ from yb_jax.errors import UsageError, require_whole
 from yb_jax.layers import keys
 from yb_jax.layers.base import checked_mask
 from yb_jax.layers.guarantees import Guarantee
-from yb_jax.layers.parts import Convolution, Course, head_size, project
+from yb_jax.layers.parts import Convolution, ScanOptions, head_size, project
 from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops import gates
 from yb_jax.ops.arrays import Mask, Tokens, real_count, widen
@@ -71,7 +71,11 @@ class YBCircuitMixer(SelectiveMixer):
         checked_mask(x, None)
         with matmuls_at(self.precision):
             _, state, discarded = self._circuit(x, self.start(x), None, None)
-        parts = (state.memory, gates.waiting(state.delayed), *[discarded] * (self.expand > 1))
+        parts = (
+            state.memory,
+            gates.waiting(state.delayed),
+            *([discarded] if self.expand > 1 else []),
+        )
         return jnp.concatenate([jax.lax.collapse(part, x.ndim - 2) for part in parts], axis=-1)
 
     def mix_chunk(
@@ -95,22 +99,22 @@ class YBCircuitMixer(SelectiveMixer):
         self, x: Tokens, state: _State, mask: Mask | None, starts: Mask | None
     ) -> tuple[Tokens, _State, Tokens]:
         """The output, the state, and the part of the last stage that the output leaves out."""
-        course, inner, heads = (
-            self.course(x, mask, starts),
+        scan, inner, heads = (
+            self.scan_options(x, mask, starts),
             self.expand * x.shape[-1],
             self.num_heads,
         )
         u = project(self, "steer", x, inner // 2, nn.initializers.lecun_normal())
         turning = Convolution("turn_taps", nn.initializers.normal(0.3), silu=False)
-        tangent, steering = turning(self, u, state.steering, course, 1)
-        direction, _ = Convolution("key_taps")(self, u, state.steering, course, heads)
+        tangent, steering = turning(self, u, state.steering, scan, 1)
+        direction, _ = Convolution("key_taps")(self, u, state.steering, scan, heads)
         key = direction, keys.key_lengths(self, x, heads, _THRESHOLD)
 
         (enter, leave), times = self._isometries(inner, x.shape[-1]), Products.guarded(x.dtype)
         entered = flat_dot(widen(x), enter.T, times=times)
         h = self._delay(entered, state.delayed, starts)
         h = self._turn(h, tangent)
-        h, memory = self._sweep(h, key, state.memory, course)
+        h, memory = self._sweep(h, key, state.memory, scan)
         y = flat_dot(h, leave, times=times)
 
         delayed = recent_inputs(entered, state.delayed, real_count(x, mask), starts)
@@ -133,8 +137,8 @@ class YBCircuitMixer(SelectiveMixer):
 
     @nn.nowrap
     def _sweep(
-        self, h: Tokens, key: tuple[Tokens, Tokens], memory: jax.Array, course: Course
+        self, h: Tokens, key: tuple[Tokens, Tokens], memory: jax.Array, scan: ScanOptions
     ) -> tuple[Tokens, jax.Array]:
         passing, value = jnp.split(h, 2, axis=-1)
-        recalled, memory = keys.swept(value, key, memory, course)
+        recalled, memory = keys.swept(value, key, memory, scan)
         return jnp.concatenate([passing, recalled], axis=-1), memory

@@ -55,8 +55,8 @@ class YBFrameMixer(SelectiveMixer):
     def mix_chunk(
         self, x: Tokens, state: jax.Array, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, jax.Array]:
-        course, (*tokens, channels), (wires, heads) = (
-            self.course(x, mask, starts),
+        scan, (*tokens, channels), (wires, heads) = (
+            self.scan_options(x, mask, starts),
             x.shape,
             state.shape[-2:],
         )
@@ -68,10 +68,10 @@ class YBFrameMixer(SelectiveMixer):
         mirrors = jnp.stack([first, first + _FIRST_TURN * wires**-0.5 * turn], axis=-3)
 
         def run(inputs: Any, state: jax.Array, starts: Mask | None) -> frames.Turned:
-            return frames.through_frames(inputs[0], inputs[1], state, starts, course.backend)
+            return frames.through_frames(inputs[0], inputs[1], state, starts, scan.backend)
 
         inputs = mirrors.reshape(*tokens, 2 * self.turns, wires, heads), by_head(x, wires)
-        y, state = both_ways(run, inputs, state, starts, course.backward(heads), (x.ndim - 2, -1))
+        y, state = both_ways(run, inputs, state, starts, scan.backward(heads), (x.ndim - 2, -1))
         return joined(y), state
 
     @nn.nowrap

@@ -9,8 +9,8 @@ from yb_jax.layers.base import checked_mask
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.parts import (
     Convolution,
-    Course,
     Memory,
+    ScanOptions,
     head_size,
     project,
 )
@@ -64,15 +64,15 @@ class YBSelectiveMixer(SelectiveMixer):
         checked_mask(x, None)
         with matmuls_at(self.precision):
             return 2 * jnp.arctan(
-                self._keys(x, self.start(x).recent, self.course(x, None, None))[1]
+                self._keys(x, self.start(x).recent, self.scan_options(x, None, None))[1]
             )
 
     def mix_chunk(
         self, x: Tokens, state: Memory, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, Memory]:
-        course = self.course(x, mask, starts)
-        direction, length, recent = self._keys(x, state.recent, course)
-        y, memory = keys.swept(x, (direction, length), state.memory, course)
+        scan = self.scan_options(x, mask, starts)
+        direction, length, recent = self._keys(x, state.recent, scan)
+        y, memory = keys.swept(x, (direction, length), state.memory, scan)
         return y, Memory(memory, recent)
 
     @nn.nowrap
@@ -83,9 +83,9 @@ class YBSelectiveMixer(SelectiveMixer):
         return Memory.empty(batch_shape, (self.num_heads, size, size), channels, self.wide_dtype)
 
     @nn.compact
-    def _keys(self, x: Tokens, recent: Tokens, course: Course) -> tuple[Tokens, Tokens, Tokens]:
+    def _keys(self, x: Tokens, recent: Tokens, scan: ScanOptions) -> tuple[Tokens, Tokens, Tokens]:
         """The keys' directions and lengths, and `recent`."""
         key = project(self, "key", x, x.shape[-1], nn.initializers.lecun_normal())
-        direction, recent = Convolution()(self, key, recent, course, self.num_heads)
+        direction, recent = Convolution()(self, key, recent, scan, self.num_heads)
         start = self.min_magnitude, self.max_magnitude
         return direction, keys.key_lengths(self, x, self.num_heads, self.threshold, start), recent

@@ -1,6 +1,5 @@
 """The residual block in which only the mixer changes."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.layers.base import checked_mask
-from yb_jax.layers.fields import check_fields
 from yb_jax.layers.packing import require_packing
 from yb_jax.models.norms import Normalizer
 from yb_jax.ops.arrays import Mask, Tokens, align
@@ -54,12 +52,11 @@ class Block(nn.Module):
     post_norm: bool = False
     tie_dropout: bool = False
     axis_name: str | None = None
-    mlp_width: int = dataclasses.field(default=0, kw_only=True)
-    residual: str = dataclasses.field(default="output", kw_only=True)
-    backend: str = dataclasses.field(default="jax", kw_only=True)
+    mlp_width: int = 0
+    residual: str = "output"
+    backend: str = "jax"
 
     def __post_init__(self) -> None:
-        check_fields(self)
         if not callable(self.mixer) or isinstance(self.mixer, nn.Module):
             raise UsageError("mixer must build a mixer: give its class, or a functools.partial.")
         if not 0 <= self.dropout < 1:

@@ -1,7 +1,5 @@
 """The classifier that every mixer is compared in."""
 
-from typing import Any
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -27,8 +25,6 @@ class SequenceClassifier(Scaffold):
 
     pool: str = "mean"
     paired: bool = False
-    dtype: Any = jnp.float32
-    remat: bool = False
 
     @nn.compact
     def __call__(

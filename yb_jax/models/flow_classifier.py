@@ -7,12 +7,10 @@ import flax.struct
 import jax
 import jax.numpy as jnp
 
-from yb_jax.errors import UsageError
+from yb_jax.errors import UsageError, require_whole
 from yb_jax.layers.base import FlowMixer, checked_mask, masked, require_scalar
-from yb_jax.layers.fields import check_fields
 from yb_jax.models.heads import MLPHead
 from yb_jax.models.tokens import embed_tokens, require_inputs
-from yb_jax.ops.arguments import as_array
 from yb_jax.ops.arrays import Mask, Scalar, Tokens
 from yb_jax.ops.flows import Generator
 
@@ -79,7 +77,7 @@ class FlowClassifier(nn.Module):
     position: int = 0
 
     def setup(self) -> None:
-        check_fields(self, num_classes=1, vocab_size=1, channels=1, hidden=1, position=-(2**31))
+        require_whole(1, num_classes=self.num_classes, channels=self.channels, hidden=self.hidden)
         if not isinstance(self.flow, FlowMixer):
             raise UsageError(
                 f"{type(self.flow).__name__} is not a flow, so it has no budget to split. Use yb,"
@@ -118,7 +116,7 @@ class FlowClassifier(nn.Module):
 
     def at_budgets(self, inputs: jax.Array, budgets: Any, mask: Mask | None = None) -> jax.Array:
         """Logits `(budgets, ..., classes)`, from one embedding and one forward transform."""
-        budgets = as_array("budgets", budgets).astype(float)
+        budgets = jnp.asarray(budgets, float)
         if budgets.ndim != 1 or not budgets.size:
             raise UsageError("budgets must be a list of one or more numbers.")
         state = self.start(inputs, mask)

@@ -1,17 +1,15 @@
 """What surrounds the mixers, the same for each of them."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from yb_jax.errors import UsageError, require_choice
+from yb_jax.errors import UsageError, require_choice, require_whole
 from yb_jax.layers.base import masked
-from yb_jax.layers.fields import check_fields
 from yb_jax.layers.groups import grouped_name
 from yb_jax.models.block import Block
 from yb_jax.models.norms import Normalizer
@@ -23,10 +21,6 @@ from yb_jax.ops.pointwise import fold_seeds
 
 POSITIONS = ("table", "waves")
 _OCTAVES = 10
-
-
-def _keyword(default: Any) -> Any:
-    return dataclasses.field(default=default, kw_only=True)
 
 
 class Scaffold(nn.Module):
@@ -58,20 +52,19 @@ class Scaffold(nn.Module):
     gate: str = "none"
     position_scale: float = 0.0
     positions: str = "table"
-    norm: str = _keyword("layer")
-    post_norm: bool = _keyword(False)
-    tie_dropout: bool = _keyword(False)
-    axis_name: str | None = _keyword(None)
-    mlp_width: int = _keyword(0)
-    residual: str = _keyword("output")
-    backend: str = _keyword("jax")
-    headless: bool = _keyword(False)
-    if TYPE_CHECKING:  # Subclasses declare these, each at its own place among their arguments.
-        dtype: Any = _keyword(jnp.float32)
-        remat: bool = _keyword(False)
+    norm: str = "layer"
+    post_norm: bool = False
+    tie_dropout: bool = False
+    axis_name: str | None = None
+    mlp_width: int = 0
+    residual: str = "output"
+    backend: str = "jax"
+    headless: bool = False
+    dtype: Any = jnp.float32
+    remat: bool = False
 
     def __post_init__(self) -> None:
-        check_fields(self, num_classes=1, vocab_size=1, width=1)
+        require_whole(1, num_classes=self.num_classes, width=self.width)
         super().__post_init__()
 
     @nn.nowrap
@@ -98,21 +91,9 @@ class Scaffold(nn.Module):
     def _block(self, index: int, kind: Any = Block, **placement: Any) -> Block:
         mixers = self.mixer if isinstance(self.mixer, tuple) else (self.mixer,)
         require_enough_blocks(len(mixers), self.depth)
-        return kind(
-            mixers[index % len(mixers)],
-            self.mlp_ratio,
-            self.dropout,
-            self.gate,
-            self.norm,
-            self.post_norm,
-            self.tie_dropout,
-            self.axis_name,
-            mlp_width=self.mlp_width,
-            residual=self.residual,
-            backend=self.backend,
-            name=f"block_{index}",
-            **placement,
-        )
+        shared = {name: getattr(self, name) for name in Block.__annotations__}
+        own = {"mixer": mixers[index % len(mixers)], "name": f"block_{index}", **placement}
+        return kind(**{k: v for k, v in shared.items() if k != "parent"} | own)
 
     @nn.nowrap
     def _final_norm(self, x: Tokens, mask: Mask | None) -> Tokens:

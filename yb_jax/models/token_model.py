@@ -5,7 +5,6 @@ from typing import Any
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
 from yb_jax.models.block import Block
@@ -30,9 +29,6 @@ class TokenModel(Scaffold):
     >>> bool(jnp.allclose(last, logits[:, 2], atol=1e-5))
     True
     """
-
-    dtype: Any = jnp.float32
-    remat: bool = False
 
     def __call__(
         self,

@@ -3,11 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Tokens, align, widen
 
 
-@checked
 def brickwall(x: Tokens, angles: jax.Array) -> Tokens:
     """Rotates tokens (0, 1), (2, 3), ... and then (1, 2), (3, 4), ..., once per layer.
 
@@ -17,6 +15,9 @@ def brickwall(x: Tokens, angles: jax.Array) -> Tokens:
     Args:
         x: the tokens, of any length.
         angles: `(layers, 2, channels)`, for the even and the odd bonds.
+
+    Returns:
+        An array like `x`.
     """
 
     def layer(h: Tokens, angle: jax.Array) -> tuple[Tokens, None]:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.ops import dft, ring
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Tokens, widen
 from yb_jax.ops.cpu import in_pieces
 
@@ -74,9 +73,18 @@ def make_filter(
     return Filter(transform, direct, cross)
 
 
-@checked
 def long_convolution(
     x: Tokens, past: jax.Array, future: jax.Array | None = None, backend: str = "auto"
 ) -> Tokens:
-    """Convolves `x` with kernels of its own length; see `make_filter`."""
+    """`y[t] = sum_l past[l] x[t - l] + sum_l future[l] x[t + 1 + l]`.
+
+    Args:
+        x: `(..., length, channels)`.
+        past: `(length, channels)`.
+        future: like `past`, or None for a causal filter.
+        backend: `auto`, `fft`, `matmul` or `native`.
+
+    Returns:
+        An array like `x`.
+    """
     return make_filter(past, future, backend)(x)

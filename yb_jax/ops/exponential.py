@@ -4,13 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, matmul, widen
 
 _MAX_SQUARINGS = 24  # Past a norm of 2**24, float32 cannot tell one turn from the next.
 
 
-@checked
 @jax.jit
 def expm(generator: Matrix) -> Matrix:
     """`exp(generator)` by scaling, a Taylor series and squaring.
@@ -18,6 +16,12 @@ def expm(generator: Matrix) -> Matrix:
     `jax.scipy.linalg.expm` loses three digits in float32 by norm 8, and `eigh` has no gradient
     at repeated eigenvalues. This is a polynomial, so derivatives of every order exist everywhere.
     A norm above `2**24` gives NaN.
+
+    Args:
+        generator: a square matrix.
+
+    Returns:
+        A matrix of its size, in at least float32.
     """
     require_square(generator)
     generator = widen(generator)

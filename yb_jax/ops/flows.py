@@ -14,7 +14,6 @@ import numpy as np
 
 from yb_jax.errors import UsageError
 from yb_jax.ops import dft, ring
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, PerFrequency, Scalar, Tokens, widen
 from yb_jax.ops.convolution import Filter, make_filter
 from yb_jax.ops.exponential import expm, require_square
@@ -32,7 +31,6 @@ class Generator(Protocol):
     def decode(self, encoded: Any) -> Tokens: ...
 
 
-@checked
 def flow(generator: Generator, x: Tokens, s: Scalar = 1.0) -> Tokens:
     """Applies `exp(s K)` to `x`.
 
@@ -40,6 +38,14 @@ def flow(generator: Generator, x: Tokens, s: Scalar = 1.0) -> Tokens:
     >>> x = jnp.array([[1.0], [2.0], [3.0]])
     >>> flow(spectral_generator(phase, length=3), x).round().ravel().tolist()
     [3.0, 1.0, 2.0]
+
+    Args:
+        generator: `K`, as from `spectral_generator` or `DenseGenerator`.
+        x: `(..., length, channels)`.
+        s: the budget.
+
+    Returns:
+        An array like `x`.
     """
     return generator.decode(generator.propagator(s)(generator.encode(x))).astype(x.dtype)
 
@@ -153,7 +159,6 @@ class _NativeGenerator(_TokenBasis):
         return ring.RingFilter.of(self.size, turn * jnp.cos(angle), turn * jnp.sin(angle))
 
 
-@checked
 def spectral_generator(
     phase: PerFrequency,
     length: int,
@@ -172,6 +177,9 @@ def spectral_generator(
             result is orthogonal but not a group.
         log_gain: like `phase`. Scales each mode, which gives up orthogonality.
         backend: one of `dft.BACKENDS`.
+
+    Returns:
+        A `Generator`, for `flow`.
     """
     modes = np.arange(length // 2 + 1)
     if phase.ndim != 2 or len(phase) != len(modes):

@@ -6,17 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.ops import dft
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Tokens, widen
 from yb_jax.ops.cpu import in_pieces
 from yb_jax.ops.precision import exact
 
 
-@checked
 def fourier_mix(x: Tokens, normalize: bool = True, backend: str = "auto") -> Tokens:
-    """The real part of the 2-D DFT over length and channels, unitary if `normalize`.
+    """`Re(F_length x F_channels)`: the real part of the 2-D DFT.
 
     The input is real, so half the frequencies along the length determine the rest.
+
+    Args:
+        x: `(..., length, channels)`.
+        normalize: make the DFT unitary.
+        backend: `auto`, `fft`, `matmul` or `native`.
+
+    Returns:
+        An array like `x`.
     """
     return in_pieces(functools.partial(_mixed, normalize=normalize, backend=backend), x)
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
 from yb_jax.ops import native
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.pointwise import unit_length
 from yb_jax.ops.products import Products
@@ -15,7 +14,6 @@ from yb_jax.ops.products import Products
 Swept = tuple[jax.Array, jax.Array]
 
 
-@checked
 def keyed_sweep(
     key: jax.Array, value: jax.Array, state: jax.Array | None = None, *, backend: str = "jax"
 ) -> Swept:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import (
     PerMode,
     Tokens,
@@ -33,12 +32,19 @@ def powers(log_pole: jax.Array, exponents: jax.Array) -> jax.Array:
     return power(log_pole[..., None], align(exponents, log_pole[..., None]))
 
 
-@checked
 def mode_kernel(weights: jax.Array, log_pole: PerMode, length: int) -> jax.Array:
     """`K[..., l, c] = Re sum_n weights[..., c, n] exp(l log_pole[c, n])`.
 
     With `l = block * i + j`, each power is a coarse factor times a fine one, and the sum over
     modes is a matmul. No array of length x channels x modes is built.
+
+    Args:
+        weights: complex `(..., channels, modes)`.
+        log_pole: complex `(channels, modes)`.
+        length: the number of lags `l`.
+
+    Returns:
+        `(..., length, channels)`.
     """
     block = math.isqrt(length - 1) + 1
     fine = powers(log_pole, jnp.arange(block))

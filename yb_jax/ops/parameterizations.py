@@ -6,17 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, PerFrequency, PerMode, accumulated_angle, matmul, widen
 from yb_jax.ops.exponential import require_square
 from yb_jax.ops.modes import mode_kernel
 
 
-@checked
 def harmonic_phase(sine: jax.Array, cosine: jax.Array, length: int) -> PerFrequency:
     """The paper's `phi(f) = sum_k sine[k] sin(2 pi k f) + cosine[k] (1 - cos(2 pi k f))`.
 
-    The weights are `(harmonics, channels)`, and harmonic `k` is a hop of `k` tokens.
+    Args:
+        sine, cosine: `(harmonics, channels)`. Harmonic `k` is a hop of `k` tokens.
+        length: the number of tokens.
+
+    Returns:
+        `(length // 2 + 1, channels)`.
     """
     odd, even = hop_phases(sine, cosine, range(1, len(sine) + 1), length)
     return odd + even
@@ -34,14 +37,20 @@ def hop_phases(
     return odd, even
 
 
-@checked
 def shift_phase(shift: jax.Array, length: int) -> PerFrequency:
-    """The linear phase that moves channel `c` rigidly by `shift[c]` tokens towards the end."""
+    """`phi(f) = -2 pi f shift`, which moves each channel rigidly towards the end.
+
+    Args:
+        shift: `(channels,)`, in tokens.
+        length: the number of tokens.
+
+    Returns:
+        `(length // 2 + 1, channels)`.
+    """
     frequency = jnp.arange(length // 2 + 1, dtype=widen(shift).dtype) / length
     return -2 * jnp.pi * jnp.outer(frequency, shift)
 
 
-@checked
 def pole_phase(
     weights: PerMode, log_pole: PerMode, length: int
 ) -> tuple[PerFrequency, PerFrequency]:
@@ -49,6 +58,13 @@ def pole_phase(
 
     The sum is the transform of a kernel without end. Dividing by `1 - pole**length` wraps that
     kernel onto the ring, so every length samples the same function of `f = m / length`.
+
+    Args:
+        weights, log_pole: complex `(channels, modes)`.
+        length: the number of tokens.
+
+    Returns:
+        Two arrays `(length // 2 + 1, channels)`.
     """
     turn = accumulated_angle(log_pole.imag / (2 * jnp.pi), jnp.asarray(length, log_pole.real.dtype))
     # `1 - pole**length` would round to zero for a pole near the unit circle.
@@ -58,16 +74,29 @@ def pole_phase(
     return -of_imag.imag, of_real.real
 
 
-@checked
 def antisymmetric(matrix: Matrix) -> Matrix:
-    """`A - A^T`, which turns a free square matrix into a generator."""
+    """`A - A^T`, which turns a free square matrix into a generator.
+
+    Args:
+        matrix: `A`.
+
+    Returns:
+        A matrix of its size.
+    """
     require_square(matrix)
     return matrix - matrix.T
 
 
-@checked
 def banded_toeplitz(bands: jax.Array, length: int) -> Matrix:
-    """The antisymmetric matrix with `K[i, i + r] = bands[r - 1]`, and open ends."""
+    """The antisymmetric matrix with `K[i, i + r] = bands[r - 1]`, and open ends.
+
+    Args:
+        bands: a weight for each hop `r` from 1.
+        length: the number of tokens.
+
+    Returns:
+        `(length, length)`.
+    """
     position = jnp.arange(length)
     offset = position[None, :] - position[:, None]
     upper = jnp.zeros((length, length), bands.dtype)

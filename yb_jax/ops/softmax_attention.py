@@ -14,7 +14,6 @@ import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
 from yb_jax.ops import native
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Mask, accumulated_angle, align, by_example, widen
 from yb_jax.ops.platform import target
 
@@ -30,9 +29,16 @@ class Window(NamedTuple):
     last: jax.Array | None = None
 
 
-@checked
 def rotary(x: jax.Array, start: int | jax.Array = 0) -> jax.Array:
-    """Turns pairs of features by angles that grow with position, counted from `start`."""
+    """Turns features `i` and `i + n` by `position / 10000^(i / n)`, among `2n` features.
+
+    Args:
+        x: `(..., heads, length, head_size)`.
+        start: the first position: one number, or one an example.
+
+    Returns:
+        An array like `x`.
+    """
     pairs, dtype = x.shape[-1] // 2, widen(x).dtype
     turns = 10_000.0 ** (-jnp.arange(pairs, dtype=dtype) / max(pairs, 1)) / (2 * jnp.pi)
     angle = accumulated_angle(align(turns, x), _positions(start, x).astype(dtype))
@@ -55,7 +61,6 @@ def attention_reference(
     return _weigh(jax.nn.softmax(scores), value).astype(query.dtype)
 
 
-@checked
 def attention(
     query: jax.Array,
     key: jax.Array,
@@ -71,6 +76,9 @@ def attention(
         mask: `(..., keys)`, true on the keys that may be seen.
         causal: whether query `i` sees only keys up to `start + i`.
         start: the position of the first query among the keys: one number, or one an example.
+
+    Returns:
+        `(..., heads, queries, head_size)`.
     """
     shapes = [jnp.shape(a) for a in (query, key, value)]
     if (

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Mask, Matrix, Tokens, align, by_example, take_tokens, widen
 from yb_jax.ops.precision import exact
 
@@ -63,7 +62,6 @@ def chunk_monodromy(sweeps: Sweeps) -> Matrix:
     return jnp.concatenate(images, axis=1).transpose(2, 0, 1)  # (channels, inputs, outputs)
 
 
-@checked
 def sweep(
     x: Tokens,
     state: jax.Array,
@@ -71,11 +69,20 @@ def sweep(
     monodromy: Matrix | None = None,
     mask: Mask | None = None,
 ) -> tuple[Tokens, jax.Array]:
-    """`sweep_reference` in parallel: matmuls inside chunks, and a log-depth scan between them.
+    """`(h, y) = (cos h + sin x, -sin h + cos x)` at each token, for each sweep of a cascade.
 
-    `|y|^2 + |final state|^2 = |x|^2 + |state|^2`. Unlike a convolution by FFT, not even rounding
-    carries anything backwards. `monodromy` is `chunk_monodromy(sweeps)`, if already at hand.
-    `mask` may mark padding at the end; the state returned is then the one before that padding.
+    `|y|^2 + |final state|^2 = |x|^2 + |state|^2`. It takes matmuls inside chunks, and a log-depth
+    scan between them. Unlike a convolution by FFT, not even rounding carries anything backwards.
+
+    Args:
+        x: `(..., length, channels)`.
+        state: `(..., sweeps.state_size, channels)`.
+        sweeps: the angles.
+        monodromy: `chunk_monodromy(sweeps)`, if it is at hand.
+        mask: may mark padding at the end.
+
+    Returns:
+        An array like `x`, and the state after the last real token.
     """
     *batch, length, channels = x.shape
     chunks = length // CHUNK

@@ -1,6 +1,5 @@
 """Training one run, and using it afterwards."""
 
-from yb_jax.compat import paths
 from yb_jax.training.engine.optimizer import make_optimizer
 from yb_jax.training.launch import train
 from yb_jax.training.settings.config import Config
@@ -9,5 +8,3 @@ from yb_jax.training.trained.evaluation import evaluate
 from yb_jax.training.trained.loading import Run, load_run
 
 __all__ = ["Config", "Run", "evaluate", "load_run", "make_config", "make_optimizer", "train"]
-__all__ += paths.FORMERLY_IN_TRAINING
-__getattr__ = paths.from_training

@@ -7,7 +7,7 @@ import math
 import os
 from pathlib import Path
 
-from yb_jax.console import muted, remark
+from yb_jax.console import log_once, muted
 from yb_jax.data import Dataset, load_dataset, summary
 from yb_jax.data.registry import unused_with
 from yb_jax.errors import DivergedError, OutOfTimeError, RunError, UsageError
@@ -96,7 +96,7 @@ def _prepared(
     if hosts.from_primary(lambda: folder.is_finished(workdir)):
         return None
     if config.data:
-        remark(summary.describe(dataset))
+        log_once(summary.describe(dataset))
     layout = dataset.preprocessing.layout
     for name in unused_with(layout) & {*config.given()}:
         if getattr(config, name) != FIELDS[name].default:
@@ -135,7 +135,7 @@ def _train(asked: Config, workdir: Path, placement: hosts.Placement, planned: st
         hosts.on_primary(claim)
         hosts.require_shared(workdir)
         stop = stack.enter_context(
-            interrupts.StopRequest(placement.is_recalled, placement.deadline)
+            interrupts.StopRequest(placement.should_stop, placement.deadline)
         )
         try:
             test = trainer.run(stop)

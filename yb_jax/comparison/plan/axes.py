@@ -6,25 +6,20 @@ from typing import Any
 
 from yb_jax.comparison.plan.tuning import RATE, RATE_STEP, Settings, rounded
 from yb_jax.console import say
+from yb_jax.data.config import Role
 from yb_jax.data.registry import inapplicable
 from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS
-from yb_jax.training.settings.config import OF_THE_BLOCKS, OPTION, Config, spelled, unknown_name
+from yb_jax.training.settings.config import OPTION, Config, format_settings, unknown_name, with_role
 from yb_jax.training.settings.making import layers_of
 from yb_jax.training.settings.mixers import LINEAR, MixerSpec, require_options
 from yb_jax.training.settings.model import build_model, count_parameters
+from yb_jax.training.settings.parts import OptimizerConfig
 from yb_jax.training.settings.recipes import Recipe, dotted
 from yb_jax.training.settings.resolver import Layer
 
-# No axis may change the data, the width, the depth or the length of a trial.
-AXES = (
-    *(RATE, "weight_decay", "warmup", "clip", "label_smoothing", "grow", "dropout", "tie_dropout"),
-    *("filter_factor", "position_factor", "max_pole_rate"),
-    *("pool", "positions", "position_scale", "gate", "norm", "post_norm", "residual"),
-)
-_NOT_IN_THE_MODEL = {*AXES[:6], "filter_factor", "position_factor", "max_pole_rate"}
-
+AXES = with_role(Role.AXIS)
 Axis = list[Settings]
 
 
@@ -53,13 +48,13 @@ def axes_of(recipe: Recipe, config: Config, layout: Layout) -> list[Axis]:
         for change in axis:
             try:
                 changed = config.with_settings(change)
-                if change.keys() - _NOT_IN_THE_MODEL:
+                if change.keys() - vars(OptimizerConfig()).keys():
                     count_parameters(build_model(changed, layout), layout)
                 usable.append(change)
             except UsageError as error:
                 if not source.built_in:
                     raise
-                say(f"Tuning of {config.spec.name} leaves out {spelled(change)}: {error}")
+                say(f"Tuning of {config.spec.name} leaves out {format_settings(change)}: {error}")
         if usable:
             found.append(sorted(usable, key=lambda c: not all(i in present for i in c.items())))
     return found
@@ -68,7 +63,7 @@ def axes_of(recipe: Recipe, config: Config, layout: Layout) -> list[Axis]:
 def listed_axes(recipe: Recipe, config: Config) -> list[tuple[Axis, Layer]]:
     """The axes as the recipes have them. A setting that the user gave is fixed, and is no axis."""
     found, fixed = [], {*config.given(), *inapplicable(config)}
-    fixed |= {*OF_THE_BLOCKS} if config.mixer == LINEAR else set()
+    fixed |= {*with_role(Role.BLOCK)} if config.mixer == LINEAR else set()
     for name, (values, source) in _listed(recipe, config).items():
         # One axis moves all the parts of a hybrid that have the option.
         own = config.spec.keys_for(name.removeprefix(OPTION))

@@ -19,7 +19,7 @@ class Cell:
         fingerprint: of the data.
         steps: the length of a run.
         solved_at: on a task that is learned abruptly, the accuracy that counts as solving it.
-        edit: ends its name, where an earlier version of the mixer's code has the plain one.
+        folder: its name within the task's, if not the mixer's own; see `StoredPlans.read`.
     """
 
     config: Config
@@ -27,11 +27,12 @@ class Cell:
     fingerprint: str = ""
     steps: int = 0
     solved_at: float = 0.0
-    edit: str = ""
+    folder: str = ""
 
     @functools.cached_property
     def name(self) -> str:
-        return cell_name(self.config) + self.edit
+        task, _, mixer = cell_name(self.config).partition("/")
+        return f"{task}/{self.folder or mixer}"
 
     def trial_config(self, trial: Trial) -> Config:
         assert self.search is not None

@@ -5,24 +5,26 @@ from typing import Any
 
 from yb_jax.comparison.plan import stored
 from yb_jax.comparison.plan.cells import Cell
+from yb_jax.data.config import Role
 from yb_jax.files import require_ours, write_text
-from yb_jax.training.settings.config import CODE, OPTION, Config
+from yb_jax.training.settings.config import OPTION, Config, with_role
 from yb_jax.training.settings.recipes import RECIPE_FORMAT, TUNED, as_toml, built_in
 
-_OF_A_RUN = ("task", "preset", "mixer", CODE, "seed", "trial")
+_NAMES = with_role(Role.NAME)
 
 
 def write_recipe(task_folder: Path, cell: Cell) -> Path | None:
-    """For each mixer of the folder that has been tuned. `cell` is any one of the sweep's."""
+    """For each tuned mixer of the folder; of its variants, the first. `cell` is any one."""
     config, own, choices = cell.config, {}, {}
     versions = stored.read_versions(task_folder)
     for folder in sorted(task_folder.glob("*/")):
         plan, tuning = stored.read_cell(folder), stored.read_tuning(folder)
-        is_latest = plan and plan.config.mixer_code in ("", *versions.values())
-        if plan and is_latest and tuning and tuning.chosen and plan.config.preset == config.preset:
-            choices[plan.config.mixer] = chosen = tuning.chosen.settings
-            settings = plan.config.settings().items()
-            own[plan.config.mixer] = {k: v for k, v in settings if k not in (*_OF_A_RUN, *chosen)}
+        if not (plan and tuning and tuning.chosen) or (its := plan.settings.config).mixer in own:
+            continue
+        if its.mixer_code in ("", *versions.values()) and its.preset == config.preset:
+            choices[its.mixer] = chosen = tuning.chosen.settings
+            settings = its.settings().items()
+            own[its.mixer] = {k: v for k, v in settings if k not in (*_NAMES, *chosen)}
     if not own:
         return None
     first, *others = own.values()

@@ -8,7 +8,7 @@ from yb_jax.comparison.plan.cells import Cell, Plan
 from yb_jax.comparison.plan.jobs import Diverged, Done, Ended, Failed, Job
 from yb_jax.comparison.plan.statistics import Scores, behind
 from yb_jax.comparison.plan.tuning import Trial, Tuning
-from yb_jax.training.settings.config import spelled
+from yb_jax.training.settings.config import format_settings
 from yb_jax.training.store.results import Result, objective_of_result
 
 
@@ -49,7 +49,9 @@ class Ledger:
         for cell in (cell for cell in self.plan.cells if not self._has_dropped_out(cell)):
             runs = dict.fromkeys(self._seed_names(cell), cell.steps)
             if search := cell.search:
-                lengths = [search.steps or cell.steps] * search.count + [cell.steps] * search.finals
+                lengths = [search.steps or cell.steps] * search.count + (
+                    [cell.steps] if search.finals else []
+                )
                 runs |= {trial_name(cell, number): steps for number, steps in enumerate(lengths)}
             found += [(name, cell, n) for name, n in runs.items() if name not in self.outcomes]
         return found
@@ -79,7 +81,7 @@ class Ledger:
             tuning = self.tunings.get(cell.name)
             for number, trial in enumerate(tuning.trials if tuning else ()):
                 if (name := trial_name(cell, number)) not in self._jobs:
-                    note = "final: " * trial.final + spelled(trial.settings)
+                    note = ("final: " if trial.final else "") + format_settings(trial.settings)
                     self._jobs[name] = Job(name, cell, cell.trial_config(trial), note)
                 yield self._jobs[name]
             if (chosen := tuning and tuning.chosen) or tuning is None:

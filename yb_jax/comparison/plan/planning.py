@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 
 from yb_jax.comparison.plan.axes import axes_of, listed_axes, rates_of
 from yb_jax.comparison.plan.cells import Cell, cell_name
-from yb_jax.comparison.plan.precedent import Precedent, edit_of
+from yb_jax.comparison.plan.joining import StoredPlans, given_options
 from yb_jax.comparison.plan.tuning import RATE, SPARE_TRIALS, Search, Tuning
 from yb_jax.console import say
 from yb_jax.data import DataConfig, Dataset, load_dataset
-from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
 from yb_jax.files import explained
-from yb_jax.training.engine.stretching import FAR
+from yb_jax.training.engine.extrapolation import FAR_ACCURACY
 from yb_jax.training.objectives import objective_of
-from yb_jax.training.settings.config import OPTION, Config
+from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.making import configured, is_sized, require_applicable
 from yb_jax.training.settings.mixers import LINEAR, MixerSpec, require_options
 from yb_jax.training.settings.model import build_model, count_parameters
@@ -46,7 +45,7 @@ class Request(NamedTuple):
     against: str = ""
 
 
-class Terms(NamedTuple):
+class Reference(NamedTuple):
     """What the rows of another sweep had, and so what a row beside them gets.
 
     Attributes:
@@ -68,113 +67,115 @@ class DataError(Exception):
     """A task's data cannot be had. The cause says why."""
 
 
-def requested(tasks: Sequence[str], request: Request, lenient: bool) -> dict[str, list[Config]]:
-    """Each task's configs. A mixer that a task refuses is left out if `lenient`, or a default."""
+class Asked(NamedTuple):
+    """A row of the command. A variant is listed with options of its own, as `yb@num_basis=4`."""
+
+    config: Config
+    is_variant: bool = False
+
+
+def requested(tasks: Sequence[str], request: Request, lenient: bool) -> dict[str, list[Asked]]:
+    """Each task's rows. A mixer that a task refuses is left out if `lenient`, or a default."""
     recipes = {task: load_recipe(task) for task in tasks}
-    specs = {
-        task: dict.fromkeys(
-            map(
-                MixerSpec.parse,
-                _or_default(request.mixers, recipe.compare or (*DEFAULT_MIXERS, LINEAR)),
-            )
-        )
-        for task, recipe in recipes.items()
-    }
+    specs = {}
+    for task, recipe in recipes.items():
+        default = recipe.compare or (*DEFAULT_MIXERS, LINEAR)
+        listed = map(MixerSpec.with_variant, default if request.mixers is None else request.mixers)
+        specs[task] = dict.fromkeys(listed)
     options = request.overrides.get("options", {})
     require_options([spec for listed in specs.values() for spec in listed], options)
-    configs: dict[str, list[Config]] = {}
-    for task, listed in specs.items():
-        for spec in listed:
-            own = {**request.overrides, "options": spec.share_of(options)}
-            try:
-                config = configured(task, spec, request.preset, own, tuned=not request.tune)
-            except UnsuitedError as error:
-                if not lenient and request.mixers is not None:
-                    raise
-                say(f"Leaving {spec.name} out of {recipes[task].name}: {error.cause}.")
-            else:
-                configs.setdefault(task, []).append(config)
-    if not (every := [config for listed in configs.values() for config in listed]):
+    rows: dict[str, list[Asked]] = {}
+    for task, spec in ((name, spec) for name in specs for spec in specs[name]):
+        own = {**request.overrides, "options": spec.share_of(options) | spec.options}
+        try:
+            config = configured(task, spec, request.preset, own, tuned=not request.tune)
+        except UnsuitedError as error:
+            if not lenient and request.mixers is not None:
+                raise
+            say(f"Leaving {spec.name} out of {recipes[task].name}: {error.cause}.")
+        else:
+            rows.setdefault(task, []).append(Asked(config, bool(spec.options)))
+    if not (every := [row.config for listed in rows.values() for row in listed]):
         raise UsageError("A sweep needs a mixer. Name one in --mixers.")
-    for first, second in itertools.combinations(every, 2):
-        if cell_name(first) == cell_name(second):
-            clash = dict.fromkeys(config.mixer for config in (first, second))
+    for a, b in itertools.combinations(every, 2):
+        if cell_name(a) == cell_name(b) and (a.mixer != b.mixer or a.options == b.options):
+            clash = f"{a.mixer} and {b.mixer}" if a.mixer != b.mixer else "Two tasks or rows"
             raise UsageError(
-                f"{' and '.join(clash) if len(clash) > 1 else 'Two tasks'} would share the folder"
-                f" {cell_name(first)}. Give them distinct names."
+                f"{clash} would share the folder {cell_name(a)}. Give them distinct names."
             )
     require_applicable(every, request.overrides)
-    for task in configs if request.tune else ():
-        rates_of(
-            recipes[task], configs[task][0], request.rates
-        )  # Refused before any data is loaded.
-    return configs
+    for task in rows if request.tune else ():  # Bad rates are refused before any data is loaded.
+        rates_of(recipes[task], rows[task][0].config, request.rates)
+    return rows
 
 
 def plan_task(
-    task: str, configs: list[Config], request: Request, workdir: Path, terms: Terms | None = None
+    task: str, rows: list[Asked], request: Request, workdir: Path, against: Reference | None = None
 ) -> list[Cell]:
-    """One task's cells, continuing those that `workdir` holds, on any `terms`.
+    """One task's cells, continuing those that `workdir` holds.
 
     Raises:
         DataError: if the task's data cannot be loaded.
     """
     recipe = load_recipe(task)
-    precedents = [Precedent.read(workdir, config) for config in configs]
-    request = request._replace(tune=True) if terms and terms.tuning else request
-    # A folder without plans knew of no tuned choices.
-    if (terms and request.tune) or not all(precedent.is_planned for precedent in precedents):
-        flags = [{**request.overrides, "options": _given_options(c)} for c in configs]
-        pairs = zip(configs, flags, strict=True)
-        configs = [configured(task, c.spec, c.preset, own, tuned=False) for c, own in pairs]
-    # An axis may change a mixer's size, so tuning matches each trial anew.
-    if request.match or (request.tune and recipe.match == "parameters"):
-        configs = [c.with_defaults({"mlp_extra": 0, "parameters": 0}, "matching") for c in configs]
-    if terms:
-        sized = terms.settings | ({"mlp_extra": 0} if terms.settings["parameters"] else {})
-        unsized = {k: v for k, v in sized.items() if k not in ("parameters", "mlp_extra")}
-        configs = [
-            c.with_defaults(unsized if c.mixer == LINEAR else sized, terms.origin) for c in configs
-        ]
-    configs = [p.settings(recipe, config) for p, config in zip(precedents, configs, strict=True)]
+    request = request._replace(tune=True) if against and against.tuning else request
+    plans = [StoredPlans.read(workdir, *row) for row in rows]
+    configs = [
+        plan.settings(recipe, _starting(task, row.config, request, against))
+        for plan, row in zip(plans, rows, strict=True)
+    ]
     datasets = _datasets(configs)
     is_default = request.mixers is None and not recipe.compare
     if is_default and configs[-1].mixer == LINEAR and not suits_linear(datasets[-1]):
-        configs, datasets, precedents = configs[:-1], datasets[:-1], precedents[:-1]
-    each = zip(precedents, configs, datasets, strict=True)
-    configs = [p.settings(recipe, settle(config, dataset)) for p, config, dataset in each]
-    layouts = [dataset.preprocessing.layout for dataset in datasets]
-    if terms is None:
-        configs = _matched(recipe, configs, layouts, precedents, request)
-    elif others := {dataset.fingerprint for dataset in datasets} - {terms.fingerprint}:
+        configs, datasets, plans = configs[:-1], datasets[:-1], plans[:-1]
+    each = zip(plans, configs, datasets, strict=True)
+    configs = [plan.settings(recipe, settle(config, dataset)) for plan, config, dataset in each]
+    if against is None:
+        configs = _matched(recipe, configs, datasets, plans, request)
+    elif others := {dataset.fingerprint for dataset in datasets} - {against.fingerprint}:
         raise UsageError(
-            f"This data of {configs[0].task} is not that of {terms.origin}: its fingerprint is"
-            f" {others.pop()}, not {terms.fingerprint}. Drop --against, and train the rivals too."
+            f"This data of {configs[0].task} is not that of {against.origin}: its fingerprint is"
+            f" {others.pop()}, not {against.fingerprint}. Drop --against, and train the rivals too."
         )
     cells = []
-    for config, dataset, precedent in zip(configs, datasets, precedents, strict=True):
+    for config, dataset, plan in zip(configs, datasets, plans, strict=True):
         steps = config.total_steps(len(dataset.train))
-        edit = edit_of(workdir, config)
-        cell = Cell(config, None, dataset.fingerprint, steps, recipe.solved_at, edit)
+        cell = Cell(config, None, dataset.fingerprint, steps, recipe.solved_at, plan.folder.name)
         if request.tune:
-            search = precedent.search(recipe, cell, request.rates, request.trial_steps)
+            search = plan.search(recipe, cell, request.rates, request.trial_steps)
             cell = dataclasses.replace(cell, search=search)
         cells.append(cell)
     if not request.tune:
         return cells
-    searched = _searched(recipe, cells, datasets, precedents[0], request)
-    if terms is None or terms.tuning is None:
+    searched = _searched(recipe, cells, datasets, plans[0].sibling_search(), request)
+    if against is None or against.tuning is None:
         return searched
     both = zip(cells, searched, strict=True)
-    return [begun if begun.search else _as_on(terms, recipe, new, request) for begun, new in both]
+    return [begun if begun.search else _as_on(against, recipe, new, request) for begun, new in both]
 
 
-def _as_on(terms: Terms, recipe: Recipe, cell: Cell, request: Request) -> Cell:
+def _starting(task: str, config: Config, request: Request, against: Reference | None) -> Config:
+    """With the settings of the rows that it is to stand beside, and before any matching."""
+    if against and request.tune:
+        flags = {**request.overrides, "options": given_options(config)}
+        config = configured(task, config.spec, config.preset, flags, tuned=False)
+    # An axis may change a mixer's size, so tuning matches each trial anew.
+    if request.match or (request.tune and load_recipe(task).match == "parameters"):
+        config = config.with_defaults({"mlp_extra": 0, "parameters": 0}, "matching")
+    if against is None:
+        return config
+    settings = against.settings | ({"mlp_extra": 0} if against.settings["parameters"] else {})
+    if config.mixer == LINEAR:
+        settings |= {"parameters": config.parameters, "mlp_extra": config.mlp_extra}
+    return config.with_defaults(settings, against.origin)
+
+
+def _as_on(against: Reference, recipe: Recipe, cell: Cell, request: Request) -> Cell:
     """With the rivals' trials, and of the axes that any mixer has only those that they had."""
-    search, theirs = cell.search, terms.tuning
+    search, theirs = cell.search, against.tuning
     assert search and theirs
     listed = listed_axes(recipe, cell.config)
-    new = {name for axis, layer in listed if not layer.own for name in axis[0]} - terms.axes
+    new = {name for axis, layer in listed if not layer.own for name in axis[0]} - against.axes
     own = [axis for axis in search.axes if not new & axis[0].keys()]
     count = sum(not trial.final for trial in theirs.trials)
     is_free = request.rates is None and len(search.rates) > 1
@@ -184,18 +185,10 @@ def _as_on(terms: Terms, recipe: Recipe, cell: Cell, request: Request) -> Cell:
     if (needed := search.needed) > count:
         raise UsageError(
             f"The rates and axes of {cell.name} need {needed} first trials, and the rows of"
-            f" {terms.origin} had {count}. Drop some."
+            f" {against.origin} had {count}. Drop some."
         )
     search = dataclasses.replace(search, count=count if len(search.rates) > 1 else needed)
     return dataclasses.replace(cell, search=search)
-
-
-def _given_options(config: Config) -> dict[str, Any]:
-    return {k: v for k, v in config.options.items() if OPTION + k in config.given()}
-
-
-def _or_default(mixers: Sequence[str] | None, default: Sequence[str]) -> Sequence[str]:
-    return default if mixers is None else mixers
 
 
 def _datasets(configs: list[Config]) -> list[Dataset]:
@@ -212,17 +205,17 @@ def _datasets(configs: list[Config]) -> list[Dataset]:
 def _matched(
     recipe: Recipe,
     configs: list[Config],
-    layouts: list[Layout],
-    precedents: list[Precedent],
+    datasets: list[Dataset],
+    plans: list[StoredPlans],
     request: Request,
 ) -> list[Config]:
     """With the largest model's `parameters` for each that is to be matched, and is not yet."""
-    begun = [cell.config for precedent in precedents for cell in precedent.cells.values()]
+    begun = [cell.settings.config for plan in plans for cell in plan.cells.values()]
     match = request.match
-    was = MATCHES[not any(config.parameters or config.mlp_extra for config in begun)]
+    was = "parameters" if any(c.parameters or c.mlp_extra for c in begun) else "none"
     if begun and match not in ("", was):
         raise UsageError(
-            f"{precedents[0].folder.parent} began with --match={was}. Repeat that, or choose"
+            f"{plans[0].folder.parent} began with --match={was}. Repeat that, or choose"
             " another --workdir."
         )
     target = max((config.parameters for config in begun), default=0)
@@ -232,14 +225,13 @@ def _matched(
         if not match and not all(config.mlp_ratio for config in configs):
             say(f"The models of {recipe.name} have no MLP, so their parameters are not matched.")
             return configs
-        for config, layout in zip(configs, layouts, strict=True):
-            if config.mixer == LINEAR:
-                continue
-            with contextlib.suppress(Exception):  # A broken mixer's runs will say what is wrong.
-                target = max(target, count_parameters(build_model(config, layout), layout))
+        for config, layout in zip(configs, (d.preprocessing.layout for d in datasets), strict=True):
+            if config.mixer != LINEAR:
+                with contextlib.suppress(Exception):  # A broken mixer's runs will say why.
+                    target = max(target, count_parameters(build_model(config, layout), layout))
     sizes = (
-        p.own.config.parameters if p.own else target * n
-        for p, n in zip(precedents, loose, strict=True)
+        plan.own.settings.config.parameters if plan.own else target if is_loose else 0
+        for plan, is_loose in zip(plans, loose, strict=True)
     )
     return [
         config.with_defaults({"parameters": size, "mlp_extra": 0}, "matching") if size else config
@@ -251,11 +243,11 @@ def _searched(
     recipe: Recipe,
     cells: list[Cell],
     datasets: list[Dataset],
-    precedent: Precedent,
+    sibling: Search | None,
     request: Request,
 ) -> list[Cell]:
     """Gives each cell that has no search a new one, all with equally many trials."""
-    sibling, searches, cells = precedent.sibling_search(), {}, list(cells)
+    searches, cells = {}, list(cells)
     for index, (cell, dataset) in enumerate(zip(cells, datasets, strict=True)):
         if cell.search is None:
             if request.rates is not None and RATE in cell.config.given():
@@ -266,22 +258,15 @@ def _searched(
             rates, objective = rates_of(recipe, cell.config, request.rates), objective_of(layout)
             chance = _chance(dataset) if cell.solved_at and objective.metric == "accuracy" else 0.0
             axes = axes_of(recipe, cell.config, layout)
-            searches[index] = Search(
-                rates,
-                steps,
-                FAR if cell.config.longest else objective.metric,
-                objective.sign,
-                axes,
-                chance=chance,
-            )
+            metric = FAR_ACCURACY if cell.config.longest else objective.metric
+            searches[index] = Search(rates, steps, metric, objective.sign, axes, chance=chance)
     spare = 0 if recipe.trials else SPARE_TRIALS
     needed = (search.needed + spare for search in searches.values())
     count = max([*needed, recipe.trials, sibling.count if sibling else 0])
     for index, search in searches.items():
         own = count if len(search.rates) > 1 else search.needed  # One rate is a fixed rate.
-        cells[index] = dataclasses.replace(
-            cells[index], search=dataclasses.replace(search, count=own)
-        )
+        search = dataclasses.replace(search, count=own)
+        cells[index] = dataclasses.replace(cells[index], search=search)
     return cells
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import scipy.special
 
-from yb_jax.training.store.results import Result, metric_of
+from yb_jax.training.store.results import Result, metric_of, objective_of_result
 
 METHOD = (
     "An interval joins, as a root sum of squares, Student's 95% interval over the seeds and the"
@@ -44,16 +44,17 @@ class Scores(NamedTuple):
     @classmethod
     def of_runs(cls, runs: Sequence[Result]) -> "Scores":
         """A run that diverged has learned nothing, and counts as the best constant guess."""
-        name, examples = f"test_{metric_of(runs[0])}", runs[0]["data"]["test"]
+        objective, examples = objective_of_result(runs[0]), runs[0]["data"]["test"]
+        name = f"test_{metric_of(runs[0])}"
         values = [run["test_constant_guess" if "diverged" in run else name] for run in runs]
-        errors: list[Any] = [  # The constant guess has the error of a share.
-            math.sqrt(max(value * (1 - value), 0) / examples)
+        errors: list[Any] = [
+            objective.constant_error(value, examples)
             if "diverged" in run
             else run.get("test_far_standard_error", run["test_standard_error"])
             for run, value in zip(runs, values, strict=True)
         ]
         # A quantity has no perfect score that a few examples could reach by luck.
-        return cls(values, errors, math.inf if name == "test_rmse" else examples)
+        return cls(values, errors, math.inf if objective.outputs == "quantities" else examples)
 
     def estimate(self, seeds: int | None = None) -> Estimate:
         """From the first `seeds`, or all."""

@@ -1,5 +1,6 @@
 """A sweep's own files. Only the process that coordinates the sweep writes them."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Collection
@@ -9,25 +10,24 @@ from typing import Any, NamedTuple
 from yb_jax import migrations
 from yb_jax.comparison.plan.cells import Cell
 from yb_jax.comparison.plan.tuning import Search, Trial, Tuning
-from yb_jax.compat import grids
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json, write_json
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.mixers import short_name
-from yb_jax.training.store.workdir import DIVERGED, RESULT, RUN
+from yb_jax.training.settings.reconciling import Stored
+from yb_jax.training.store.workdir import DIVERGED, RESULT, RUN, RUN_FORMAT
 
 PLAN, TUNING, RULES = "plan.json", "tuning.json", "rules.json"
-SKIPPED, FAILED, VERSIONS = "skipped.json", "failed.json", "versions.json"
-_FORMATS = {PLAN: 2, TUNING: 2, RULES: 1, SKIPPED: 1, FAILED: 1, VERSIONS: 1}
+SKIPPED, FAILED, UNFINISHED = "skipped.json", "failed.json", "unfinished.json"
+VERSIONS = "versions.json"
+_FORMATS = {PLAN: 2, TUNING: 2, RULES: 1, SKIPPED: 1, FAILED: 1, UNFINISHED: 1, VERSIONS: 1}
 
 
 class StoredCell(NamedTuple):
-    """`plan.json`. `given` names the settings that the user chose, as opposed to a recipe."""
+    """`plan.json`."""
 
-    config: Config
-    given: tuple[str, ...]
+    settings: Stored
     search: Search | None
-    fingerprint: str
 
 
 class Rules(NamedTuple):
@@ -45,13 +45,19 @@ def has_begun(cell_folder: Path) -> bool:
     return tuning is not None and any(trial.done for trial in tuning.trials)
 
 
-def read_cell(folder: Path) -> StoredCell | None:
+def read_cell(folder: Path, now: Config | None = None) -> StoredCell | None:
+    """Given the config that is asked for `now`, runs without a plan stand for theirs."""
+
     def parse(found: dict[str, Any]) -> StoredCell:
         found = migrations.cell(found)
-        search = found["search"] and grids.search_from(found["search"])
-        config, given = Config(**found["config"]), tuple(found["given"])
-        return StoredCell(config, given, search, found["fingerprint"])
+        settings = Stored(Config(**found["config"]), found["given"], found["fingerprint"])
+        return StoredCell(settings, found["search"] and Search(**found["search"]))
 
+    if now and not (folder / PLAN).exists():
+        for path in [*sorted(folder.glob(f"seed*/{RUN}")), *sorted(folder.glob(f"trial*/{RUN}"))]:
+            with contextlib.suppress(UsageError, KeyError, TypeError):  # The run will report it.
+                run, tuning = read_json(path, RUN_FORMAT), _read(folder / TUNING, dict)
+                return parse(migrations.cell_without_plan(run, tuning, now.identity()))
     return _read(folder / PLAN, parse)
 
 
@@ -109,14 +115,16 @@ def write_version(task_folder: Path, config: Config) -> None:
 
 
 def read_causes(path: Path) -> dict[str, str]:
-    """`SKIPPED` says why tasks were left out, and `FAILED` why tasks or runs failed."""
+    """Why tasks were `SKIPPED`, why tasks or runs `FAILED`, or how cells are `UNFINISHED`."""
     return _read(path, lambda found: found["tasks"]) or {}
 
 
 def write_causes(path: Path, tried: Collection[str], causes: dict[str, str]) -> None:
     """Keeps the causes of whatever was not tried again, so that a later report lists them."""
-    kept = {name: why for name, why in read_causes(path).items() if name not in tried} | causes
-    if kept or path.exists():
+    before = read_causes(path)
+    if (
+        kept := {name: why for name, why in before.items() if name not in tried} | causes
+    ) != before:
         _write(path, tasks=kept)
 
 

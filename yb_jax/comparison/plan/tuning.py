@@ -86,6 +86,12 @@ class Tuning:
                     found.append(name)
         return found
 
+    def is_less_than(self, other: "Tuning") -> bool:
+        """Where neither searched the rate, each had just the trials that its axes needed."""
+        has_fewer = len(other.rates) > 1 and len(self.trials) < len(other.trials)
+        is_shorter = (self.steps or math.inf) < (other.steps or math.inf)
+        return has_fewer or is_shorter or self.has_finals < other.has_finals
+
     def is_at_chance(self, trial: Trial) -> bool:
         return bool(self.chance) and (trial.score or 0) <= self.chance
 
@@ -103,6 +109,7 @@ class Search:
         rates, steps, metric, sign, chance: as in `Tuning`.
         axes: for each, the settings to try. The search starts from the first.
         count: the trials of the first round.
+        grid: if it is given, these are all the trials, in one round and with the seed 0.
     """
 
     rates: list[float]
@@ -112,6 +119,7 @@ class Search:
     axes: list[list[Settings]] = dataclasses.field(default_factory=list)
     count: int = 0
     chance: float = 0.0
+    grid: list[Settings] = dataclasses.field(default_factory=list)
 
     @property
     def needed(self) -> int:
@@ -120,15 +128,15 @@ class Search:
 
     @property
     def finals(self) -> int:
-        return min(_FINALISTS, self.count)
+        return 0 if self.grid else min(_FINALISTS, self.count)
 
     def seed_of(self, trial: Trial) -> int:
-        return FINAL_SEED if trial.final else SHORT_SEED
+        return 0 if self.grid else FINAL_SEED if trial.final else SHORT_SEED
 
     def replay(self, scored: Callable[[int, Trial], Trial]) -> Tuning:
         """The trials up to the first that wait for a score. `scored` fills in trial number n."""
         tuning = Tuning([], self.rates, self.steps, self.metric, self.sign, False, self.chance)
-        for stage in self._stages(tuning):
+        for stage in [[*map(Trial, self.grid)]] if self.grid else self._stages(tuning):
             tuning.trials += [scored(n, trial) for n, trial in enumerate(stage, len(tuning.trials))]
             if not all(trial.done for trial in tuning.trials):
                 return tuning

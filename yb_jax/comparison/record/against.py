@@ -1,31 +1,23 @@
-"""`--against`: the rows that a new mixer is to stand beside, and the terms that they had."""
+"""`--against`: the rows that a new mixer is to stand beside, and the set-up that they had."""
 
 import collections
 from pathlib import Path
 from typing import Any
 
 from yb_jax.comparison.plan.cells import Race
-from yb_jax.comparison.plan.planning import Terms
+from yb_jax.comparison.plan.planning import Reference
 from yb_jax.comparison.plan.statistics import Scores
 from yb_jax.comparison.record import entries as files
 from yb_jax.comparison.record.entries import Entry
+from yb_jax.data.config import Role
 from yb_jax.errors import UsageError
-from yb_jax.training.settings.config import CODE, OPTION, SIZES, Config
+from yb_jax.training.settings.config import OPTION, SIZES, Config, with_role
 from yb_jax.training.settings.recipes import Recipe
+from yb_jax.training.settings.reconciling import Stored, reconcile
 
 RECORD = "record"
 _MATCHING = ("parameters", "mlp_extra")
-_OF_A_ROW = (
-    "mixer",
-    CODE,
-    "task",
-    "preset",
-    "trial",
-    "learning_rate",
-    "period",
-    "residual",
-    *_MATCHING,
-)
+_OF_A_ROW = (*with_role(Role.NAME), "learning_rate", "period", "residual", *_MATCHING)
 _BINDING = [name for name in (*SIZES, "split_apart", "longest") if name not in _MATCHING]
 
 
@@ -43,13 +35,13 @@ def rivals_of(against: str, config: Config) -> list[Entry]:
     best = max(tables.values(), key=worth)
     if found := _contradictions(config, best):
         raise UsageError(
-            f"This is not the set-up of {config.task} in {_name(against)} ({'; '.join(found)})."
+            f"This is not the set-up of {config.task} in {_name(against)} ({found})."
             " Drop those flags, or drop --against and train the rivals too."
         )
     return best
 
 
-def terms_of(against: str, rivals: list[Entry], recipe: Recipe) -> Terms:
+def reference_of(against: str, rivals: list[Entry], recipe: Recipe) -> Reference:
     first, *others = (entry.settings for entry in rivals)
     tunings = [entry.tuning for entry in rivals if entry.tuning]
     tuned = {name for tuning in tunings for trial in tuning.trials for name in trial.settings}
@@ -65,7 +57,9 @@ def terms_of(against: str, rivals: list[Entry], recipe: Recipe) -> Terms:
         size = max(entry.runs[0]["params"] for entry in rivals)
     most = max(tunings, key=lambda tuning: len(tuning.trials), default=None)
     fingerprint = rivals[0].runs[0]["data"]["fingerprint"]
-    return Terms(_name(against), shared | {"parameters": size}, fingerprint, most, frozenset(tuned))
+    return Reference(
+        _name(against), shared | {"parameters": size}, fingerprint, most, frozenset(tuned)
+    )
 
 
 def race_of(rivals: list[Entry]) -> Race:
@@ -96,10 +90,9 @@ def _entries(against: str, config: Config) -> list[Entry]:
     return found
 
 
-def _contradictions(config: Config, table: list[Entry]) -> list[str]:
-    theirs, ours = table[0].settings, config.settings()
-    names = [n for n in config.given() if n in (*_BINDING, *_MATCHING) and theirs[n] != ours[n]]
-    return [f"{name}: {theirs[name]!r} there, {ours[name]!r} now" for name in names]
+def _contradictions(config: Config, table: list[Entry]) -> str:
+    stored = Stored(Config(**table[0].runs[0]["config"]), (), "")
+    return reconcile(config, stored).refusal([*_BINDING, *_MATCHING])
 
 
 def _name(against: str) -> str:

@@ -13,12 +13,11 @@ from typing import Any
 from yb_jax import migrations
 from yb_jax.comparison.plan import stored
 from yb_jax.comparison.plan.tuning import Tuning
-from yb_jax.compat.results import completed
 from yb_jax.errors import UsageError
 from yb_jax.files import files_named, write_text
 from yb_jax.training.settings.config import CODE, flat_settings
 from yb_jax.training.settings.mixers import short_name
-from yb_jax.training.store.results import Result, read_result
+from yb_jax.training.store.results import Result, metric_of, read_result
 from yb_jax.training.store.workdir import DIVERGED, RESULT
 
 SHIPPED = Path(__file__).parent
@@ -61,18 +60,17 @@ def trained_in(*folders: Path) -> list[Entry]:
     """Every result under these folders, but for those of trials. A run counts once.
 
     Raises:
-        UsageError: if two of the folders have different results for one run.
+        UsageError: if there are two different results of one run.
     """
     entries: dict[str, Entry] = {}
-    seen: dict[tuple[str, int], tuple[Path, Path, Result]] = {}
+    seen: dict[tuple[str, int], tuple[Path, Result]] = {}
     for folder in folders:
         for path in [*files_named(RESULT, folder), *files_named(DIVERGED, folder)]:
             if (result := read_result(path))["config"].get("trial"):
                 continue
-            result = completed(result, path.parent)
             key, seed = _key(result), result["config"]["seed"]
-            top, first, run = seen.setdefault((key, seed), (folder, path, result))
-            if run is not result and top != folder and _scores(run) != _scores(result):
+            first, run = seen.setdefault((key, seed), (path, result))
+            if _scores(run) != _scores(result):
                 raise UsageError(
                     f"{first} and {path} are different results of one run. Move one of them away."
                 )
@@ -140,5 +138,5 @@ def _key(result: Result) -> str:
 
 
 def _scores(result: Result) -> dict[str, Any]:
-    names = (f"{split}_{figure}" for split in ("val", "test") for figure in ("accuracy", "loss"))
-    return {name: result.get(name) for name in names}
+    figures = metric_of(result), "loss"
+    return {key: result.get(key) for name in figures for key in (f"val_{name}", f"test_{name}")}

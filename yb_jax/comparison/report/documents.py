@@ -1,7 +1,7 @@
 """A folder's results as Markdown, LaTeX, CSV and plots."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -14,7 +14,7 @@ from yb_jax.comparison.report.tables import CONTROLS, NO_MIXING, Row, Table, col
 from yb_jax.errors import UsageError
 from yb_jax.escaping import csv_text, latex_table, markdown_table, markdown_text
 from yb_jax.files import as_path, require_ours, write_text
-from yb_jax.training.settings.config import spelled
+from yb_jax.training.settings.config import format_settings
 from yb_jax.training.store.results import Result
 from yb_jax.training.store.workdir import RESULT
 
@@ -32,10 +32,7 @@ _VERDICTS = {
 
 
 def write_report(
-    workdir: str | os.PathLike[str],
-    failures: Mapping[str, str] | None = None,
-    *,
-    merge: Sequence[str | os.PathLike[str]] = (),
+    workdir: str | os.PathLike[str], *, merge: Sequence[str | os.PathLike[str]] = ()
 ) -> str:
     """Writes `report.md`, `.tex`, `.csv` and `.png` for the results under `workdir`.
 
@@ -51,9 +48,8 @@ def write_report(
         if not collect_tables(other):
             raise UsageError(f"{other} holds no {RESULT} with a test score. Check --merge.")
     tables = collect_tables(*folders)
-    skipped, failed = (_causes(folders, name) for name in (SKIPPED, FAILED))
+    skipped, failures = (_causes(folders, name) for name in (SKIPPED, FAILED))
     skipped = {task: why for task, why in skipped.items() if all(t.title != task for t in tables)}
-    failures = failed | dict(failures or {})
     if not tables and not skipped:
         raise UsageError(
             f"{folder} holds no {RESULT} with a test score. Run `yb-jax bench`, or check --workdir."
@@ -100,21 +96,20 @@ def cells(table: Table) -> tuple[list[str], list[list[str]]]:
     form = f"{{:{table.objective.digits}}}"
     is_mixed = any(row.folder for row in table.rows)
     for index, (row, verdict) in enumerate(zip(table.rows, table.verdicts, strict=True)):
-        marks = ["control"] * (row.mixer in CONTROLS) + [table.standing(row)] * (
-            index in table.spared
-        )
-        marks += ["earlier code"] * row.is_outdated + ["recorded"] * (is_mixed and not row.folder)
+        applying = {"control": row.mixer in CONTROLS, table.standing(row): index in table.spared}
+        applying |= {"earlier code": row.is_outdated, "recorded": is_mixed and not row.folder}
+        marks = ", ".join(mark for mark, applies in applying.items() if applies)
         summary, seeds = row.summary(), len(row.runs)
         figures = {
             score: row.score_text(),
             "95% interval": " to ".join(form.format(end) for end in row.interval or ()),
             "test MAE": _shown(form, row.mean("test_mae")),
-            "test macro F1": _shown(form, row.mean("test_macro_f1")) * _is_own(row),
+            "test macro F1": _shown(form, row.mean("test_macro_f1")) if _is_own(row) else "",
         }
         if solved_at:
             steps = row.steps_to_solve(solved_at)
             figures = {
-                score: f"in {len(steps)} of {seeds} seed{'s' * (seeds > 1)}",
+                score: f"in {len(steps)} of {seeds} seed{'s' if seeds > 1 else ''}",
                 "median step": f"{median(steps):,.0f}" if steps else "",
                 "test accuracy": _span(row.scores.values),
             }
@@ -128,24 +123,25 @@ def cells(table: Table) -> tuple[list[str], list[list[str]]]:
         unranked = "one seed: not ranked" if seeds == 1 else "no rival"
         lines.append(
             {
-                "mixer": table.label(row) + f" ({', '.join(marks)})" * bool(marks),
+                "mixer": f"{table.label(row)} ({marks})" if marks else table.label(row),
                 **figures,
                 "verdict": _VERDICTS.get(verdict, unranked),
                 **lengths,
-                "seeds": f"{seeds}" + f" ({row.diverged} diverged)" * bool(row.diverged),
+                "seeds": f"{seeds} ({row.diverged} diverged)" if row.diverged else f"{seeds}",
                 "parameters": f"{summary['params']:,}",
                 "state": _shown("{:,}", None if row.mixer == NO_MIXING else row.state_size),
                 "validation": _shown(form, row.mean(f"val_{metric}")),
                 "examples/s": _shown("{:,.0f}", summary["examples_per_second"]),
                 "chosen by tuning": _choice(row),
-                "other settings": spelled(table.differences(row)),
+                "other settings": format_settings(table.differences(row)),
                 "the paper's": _shown("{:.3f}", summary["paper_accuracy"]),
             }
         )
     constant = _shown(form, table.constant_guess) or "unknown"
     column = "test accuracy" if solved_at else score
     lines.append({"mixer": table.objective.constant, column: constant, "verdict": "control"})
-    lines[-1]["test MAE"] = _shown(form, table.rows[0].mean("test_constant_mae"))
+    runs = (run for row in table.rows for run in row.finished)
+    lines[-1]["test MAE"] = _shown(form, next(runs, {}).get("test_constant_mae"))
     header = [name for name in lines[0] if any(line.get(name) for line in lines)]
     return header, [[line.get(name, "") for name in header] for line in lines]
 
@@ -174,8 +170,8 @@ def _is_own(row: Row) -> bool:
 def _own_classes(table: Table) -> dict[str, Sequence[Result]]:
     """The rows to show class by class: those on the user's own data, which may be unbalanced."""
     own = (row for row in table.rows if _is_own(row))
-    finished = {table.label(row): row.finished for row in own if row.finished}
-    return {k: runs for k, runs in finished.items() if all("test_classes" in r for r in runs)}
+    counted = {table.label(row): row.counted for row in own}
+    return {k: runs for k, runs in counted.items() if all("test_classes" in r for r in runs)}
 
 
 def _description(table: Table) -> str:
@@ -184,13 +180,17 @@ def _description(table: Table) -> str:
 
 def _choice(row: Row) -> str:
     edges = row.tuning.edges() if row.tuning else []
-    return " ".join(spelled({k: v}) + " (edge)" * (k in edges) for k, v in row.tuned.items())
+    return " ".join(
+        format_settings({k: v}) + (" (edge)" if k in edges else "") for k, v in row.tuned.items()
+    )
 
 
 def _latex(table: Table) -> str:
     header, lines = cells(table)
     kept = header.index("parameters") + 1  # A page has no room for more.
-    settings = {table.label(r): f"{_choice(r)} {spelled(table.differences(r))}" for r in table.rows}
+    settings = {
+        table.label(r): f"{_choice(r)} {format_settings(table.differences(r))}" for r in table.rows
+    }
     own = [f"{label}: {text.strip()}." for label, text in settings.items() if text.strip()]
     method = [_SPREAD_NOTE, METHOD] if any(len(row.runs) > 1 for row in table.rows) else []
     caption = " ".join([f"{table.title}.", _description(table), *notes_on(table), *own, *method])
@@ -212,7 +212,7 @@ def _csv(tables: list[Table]) -> str:
     lines = [
         row.summary()
         | {
-            "other_settings": spelled(table.differences(row)),
+            "other_settings": format_settings(table.differences(row)),
             "verdict": verdict,
             "constant_guess": table.constant_guess,
             "diverged": row.diverged,

@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from yb_jax.comparison.report.tables import NO_MIXING, ONE_ROUND, SHORT_REACH, Row, Table
-from yb_jax.training.settings.config import OTHER_SIZE, UNTUNED, spelled
+from yb_jax.comparison.report.tables import NO_MIXING, SHORT_REACH, TUNED_LESS, Row, Table
+from yb_jax.training.settings.config import OTHER_SIZE, UNTUNED, format_settings
 from yb_jax.training.settings.mixers import LINEAR
 
 
 def notes_on(table: Table) -> list[str]:
-    return [*_controls(table), *_seeds(table), *_tuning(table), *_fairness(table)]
+    return [*_seeds(table), *_controls(table), *_tuning(table), *_fairness(table)]
 
 
 def _controls(table: Table) -> Iterator[str]:
@@ -35,6 +35,8 @@ def _controls(table: Table) -> Iterator[str]:
 
 def _seeds(table: Table) -> Iterator[str]:
     looks, solved_at = table.rules
+    if left := ", ".join(f"{runs} of {name}" for name, runs in table.unfinished.items()):
+        yield f"The sweep is unfinished, so scores and verdicts may change. Still to do: {left}."
     if solved_at:
         yield (
             "This task is learned abruptly. A seed has solved it at a test accuracy of"
@@ -47,11 +49,13 @@ def _seeds(table: Table) -> Iterator[str]:
             " behind got no more. Test scores decided only that, and never a setting."
         )
     if lost := {table.label(row): row.diverged for row in table.rows if row.diverged}:
-        yield f"Seeds that diverged count as the {table.objective.constant}: {spelled(lost)}."
+        yield (
+            f"Seeds that diverged count as the {table.objective.constant}: {format_settings(lost)}."
+        )
 
 
 def _tuning(table: Table) -> Iterator[str]:
-    for standing in (UNTUNED, OTHER_SIZE, ONE_ROUND):
+    for standing in (UNTUNED, OTHER_SIZE, TUNED_LESS):
         rows = [table.rows[n] for n in sorted(table.spared)]
         if rows := [row for row in rows if table.standing(row) == standing]:
             yield f"No verdict goes against the rows {standing}: {_names(table, rows)}. Add --tune."
@@ -64,15 +68,15 @@ def _tuning(table: Table) -> Iterator[str]:
     if len(sizes := set(counts.values())) == 1:
         yield f"Every mixer had {sizes.pop()} trials, scored on validation data alone."
     else:
-        yield f"The mixers had unequal numbers of trials: {spelled(counts)}."
+        yield f"The mixers had unequal numbers of trials: {format_settings(counts)}."
     if len({tuple(tuning.rates) for tuning in tunings.values()}) > 1:
         starts = {label: tuning.rates for label, tuning in tunings.items()}
-        yield f"They started from different rates: {spelled(starts)}."
+        yield f"They started from different rates: {format_settings(starts)}."
     if edges := [label for label, tuning in tunings.items() if tuning.edges()]:
         yield f"A wider grid may do better for {', '.join(edges)}, whose choice is at an edge."
     lost = {k: sum(trial.score is None for trial in t.trials) for k, t in tunings.items()}
     if any(lost.values()):
-        yield f"Trials that diverged: {spelled({k: n for k, n in lost.items() if n})}."
+        yield f"Trials that diverged: {format_settings({k: n for k, n in lost.items() if n})}."
 
 
 def _fairness(table: Table) -> Iterator[str]:
@@ -90,7 +94,7 @@ def _fairness(table: Table) -> Iterator[str]:
     if any(row.state_size for row in table.rows if row.mixer != NO_MIXING):
         yield "The state counts the numbers that a model carries for one sequence of this length."
     for row in table.rows:
-        if row.is_ours and (given := spelled(row.untuned_options)):
+        if row.is_ours and (given := format_settings(row.untuned_options)):
             yield f"Outside the trials, {table.label(row)} was given {given}, which may favour it."
     if len(devices := table.by_run("device")) > 1:
         where = _by_value(table, devices)

@@ -49,7 +49,9 @@ def style_of(label: str) -> dict[str, Any]:
     line, group = next(((k, v) for k, v in groups.items() if label in v), ("-.", {}))
     spare, _ = list(_OURS.values())[zlib.crc32(label.encode(errors="replace")) % len(_OURS)]
     color, marker = group.get(label, (spare, "*"))
-    shown = " " * label.startswith("_") + literal(label)  # Matplotlib would hide it otherwise.
+    shown = (" " if label.startswith("_") else "") + literal(
+        label
+    )  # Matplotlib would hide it otherwise.
     marks = {"marker": marker, "markersize": 5}
     return {"color": color, "linestyle": line, "label": shown, **marks}
 

@@ -14,14 +14,14 @@ from yb_jax.comparison.plan import stored as files
 from yb_jax.comparison.plan.statistics import Estimate, Scores
 from yb_jax.comparison.record.entries import Entry, recorded_in, trained_in
 from yb_jax.layers import MIXERS
-from yb_jax.training.engine.stretching import FAR
+from yb_jax.training.engine.extrapolation import FAR_ACCURACY
 from yb_jax.training.objectives import Objective
-from yb_jax.training.settings.config import CODE, OPTION, TUNED, UNTUNED, spelled
+from yb_jax.training.settings.config import CODE, OPTION, TUNED, UNTUNED, format_settings
 from yb_jax.training.settings.mixers import LINEAR, sources_of
 from yb_jax.training.settings.recipes import Recipe, load_recipe, task_names
 from yb_jax.training.store.results import Result, metric_of, objective_of_result
 
-ONE_ROUND = "tuned in one round"
+TUNED_LESS = "tuned less"
 SHORT_REACH, NO_MIXING = "gated_conv", "none"
 CONTROLS = (SHORT_REACH, NO_MIXING, LINEAR)
 
@@ -41,7 +41,8 @@ class Row(Entry):
     @property
     def held(self) -> list[int]:
         """Each seed's longest length with an accuracy of 95%, if runs were scored at others."""
-        return [run.get("test_held_length", 0) for run in self.runs] * (self.metric == FAR)
+        runs = self.runs if self.metric == FAR_ACCURACY else []
+        return [run.get("test_held_length", 0) for run in runs]
 
     @property
     def tuned(self) -> dict[str, Any]:
@@ -71,15 +72,17 @@ class Row(Entry):
     def recipe(self) -> Recipe | None:
         """The library's recipe for its task, if it is one of those."""
         task = self.settings["task"]
-        return (
-            load_recipe(task)
-            if task in task_names() and self.settings["source"] != "file"
-            else None
-        )
+        is_ours = task in task_names() and self.settings["source"] != "file"
+        return load_recipe(task) if is_ours else None
 
     @property
     def finished(self) -> list[Result]:
         return [run for run in self.runs if "diverged" not in run]
+
+    @property
+    def counted(self) -> list[Result]:
+        """Every run, with the constant guess's figures for one that diverged."""
+        return [run | run.get("counts_as", {}) for run in self.runs]
 
     @property
     def diverged(self) -> int:
@@ -109,9 +112,9 @@ class Row(Entry):
         return max(found[0], 0.0), min(found[1], 1.0 if self.objective.sign > 0 else math.inf)
 
     def mean(self, figure: str) -> float | None:
-        """Over the seeds that finished."""
-        values = [run[figure] for run in self.finished if figure in run]
-        return fmean(values) if values else None
+        """Over all seeds, if each has the figure."""
+        values = [run[figure] for run in self.counted if figure in run]
+        return fmean(values) if len(values) == len(self.runs) else None
 
     def steps_to_solve(self, accuracy: float) -> list[int]:
         """For each seed whose test score has this accuracy, the step at which it got there."""
@@ -126,8 +129,9 @@ class Row(Entry):
     def summary(self) -> dict[str, Any]:
         first, (low, high) = self.runs[0], self.interval or (None, None)
         config, rates = first["config"], [run["examples_per_second"] for run in self.finished]
-        scores = [run["test_accuracy"] for run in self.finished if "test_accuracy" in run]
+        scores: list[Any] = [run.get("test_accuracy") for run in self.counted]
         scores = list(self.scores.values) if self.metric == "accuracy" else scores
+        scores = [] if None in scores else scores
         return {
             "task": config["task"],
             "data": first["data"]["origin"],
@@ -145,7 +149,7 @@ class Row(Entry):
             "test_metric": self.estimate.mean,
             "interval_low": low,
             "interval_high": high,
-            "tuned": spelled(self.tuned),
+            "tuned": format_settings(self.tuned),
         }
 
     def score_text(self) -> str:
@@ -159,7 +163,7 @@ class Row(Entry):
         """A title and a description, shared by the rows that can fairly be compared."""
         first = self.runs[0]
         config, data = first["config"], first["data"]
-        longest = f" Streamed up to {config['longest']:,} tokens." * bool(config["longest"])
+        longest = f" Streamed up to {config['longest']:,} tokens." if config["longest"] else ""
         return config["task"], (
             f"Preset {config['preset']}: {first['steps']:,} steps of {config['batch_size']}, width"
             f" {config['width']}, depth {config['depth']}. Data: {data['origin']}"
@@ -198,10 +202,9 @@ class Table:
         return {index for index, row in enumerate(self.rows) if self.standing(row) != TUNED}
 
     def standing(self, row: Row) -> str:
-        """The row's own, or `ONE_ROUND` if others had a second round of trials and it had none."""
-        had_finals = [other.tuning.has_finals for other in self.rows if other.tuning]
-        is_short = row.tuning and not row.tuning.has_finals and any(had_finals)
-        return ONE_ROUND if is_short else row.standing
+        """The row's own, or `TUNED_LESS` if another had more trials, rounds or steps in each."""
+        own, others = row.tuning, (other.tuning for other in self.rows if other.tuning)
+        return TUNED_LESS if own and any(own.is_less_than(t) for t in others) else row.standing
 
     @functools.cached_property
     def verdicts(self) -> list[str]:
@@ -235,6 +238,12 @@ class Table:
         mixers = [index for index in ranked if self.rows[index].mixer not in CONTROLS]
         ahead = [self.rows[m] for m in mixers if all((m, c) in self.wins for c in controls)]
         return ahead if controls and mixers else None
+
+    @functools.cached_property
+    def unfinished(self) -> dict[str, str]:
+        """The runs that its sweeps have still to do, by cell."""
+        folders = dict.fromkeys(row.folder.parent for row in self.rows if row.folder)
+        return {k: v for f in folders for k, v in files.read_causes(f / files.UNFINISHED).items()}
 
     def by_run(self, fact: str) -> dict[Any, list[Row]]:
         """The rows that have a run with each value of `device`, or of a key of the results."""
@@ -282,7 +291,7 @@ class Table:
         own = {k: v for k, v in row.settings.items() if any(t.get(k) != v for t in twins)}
         if CODE in own:  # Its tuning may have chosen otherwise, but the code is the news.
             own = {k: v for k, v in own.items() if k not in ("mixer", *row.tuned)}
-        return f"{row.mixer} {spelled(own)}".strip()
+        return f"{row.mixer} {format_settings(own)}".strip()
 
 
 def collect_tables(*folders: Path) -> list[Table]:

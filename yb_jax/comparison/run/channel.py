@@ -11,6 +11,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+import filelock
+
 from yb_jax import files
 from yb_jax.console import Event
 
@@ -34,7 +36,7 @@ class Line:
         with contextlib.suppress(OSError), self.path.open("a") as file:
             file.write(json.dumps(event) + "\n")
 
-    def is_recalled(self) -> bool:
+    def should_stop(self) -> bool:
         """Whether the sweep is stopping, or has ended."""
         names = files.listing(self.path.parent)
         return _STOP in names or _OPEN not in names
@@ -63,22 +65,22 @@ class Channel:
     def new_line(self) -> Line:
         return Line(self._folder / f"{uuid.uuid4().hex}.jsonl")
 
-    def recall(self) -> None:
+    def request_stop(self) -> None:
         (self._folder / _STOP).touch()
 
 
 @contextlib.contextmanager
 def opened(workdir: Path) -> Iterator[Channel]:
-    """It first recalls the runs of any sweep that was killed, which a cluster may still hold."""
+    """It first stops the runs of any sweep that was killed, which a cluster may still hold."""
     for other in workdir.glob(f"{_PREFIX}*/{_OPEN}"):
         with contextlib.suppress(OSError):
-            with files.locked(other.with_name(_LOCK), timeout=0):
+            with filelock.FileLock(other.with_name(_LOCK), timeout=0):
                 other.unlink()
             shutil.rmtree(other.parent)
     folder = workdir.absolute() / (_PREFIX + uuid.uuid4().hex)
     folder.mkdir(parents=True)
     try:
-        with files.locked(folder / _LOCK):
+        with filelock.FileLock(folder / _LOCK):
             (folder / _OPEN).touch()
             yield Channel(folder)
     finally:

@@ -9,8 +9,8 @@ from concurrent.futures import Future
 from yb_jax import runtime
 from yb_jax.comparison.plan.jobs import Failed, Job, Outcome, Stopped
 from yb_jax.comparison.run import channel, executors, worker
-from yb_jax.comparison.run.books import Books
-from yb_jax.console import Board, clock, remark, say
+from yb_jax.comparison.run.state import SweepState
+from yb_jax.console import Board, clock, log_once, say
 from yb_jax.errors import RunError
 from yb_jax.training.engine import hosts, memory
 from yb_jax.training.engine.interrupts import OUT_OF_TIME, Interrupted, StopRequest
@@ -20,15 +20,15 @@ _POLL_SECONDS = 0.5
 _DEATHS = 3  # Of one run's workers, with no checkpoint between them, before it counts as failed.
 
 
-def one_by_one(books: Books, deadline: float) -> None:
+def one_by_one(state: SweepState, deadline: float) -> None:
     """Each run in this thread, on every device of every host, until the deadline."""
-    while ready := books.ledger.ready:
-        say(f"Starting {ready[0].title}{_time_left(books.seconds_left({}))}")
+    while ready := state.ledger.ready:
+        say(f"Starting {ready[0].title}{_time_left(state.seconds_left({}))}")
         began = time.monotonic()
-        outcome = worker.attempt(ready[0], books.workdir, hosts.Placement(deadline=deadline))
+        outcome = worker.attempt(ready[0], state.workdir, hosts.Placement(deadline=deadline))
         if isinstance(outcome, Stopped):
             return
-        books.enter(ready[0], outcome, time.monotonic() - began)
+        state.enter(ready[0], outcome, time.monotonic() - began)
 
 
 @dataclasses.dataclass
@@ -50,8 +50,8 @@ class _Watch:
             self.began = self.began or now
             if "said" in event:
                 say(f"  {self.job.name}: {event['said'].strip()}")
-            elif "remarked" in event:
-                remark(event["remarked"])
+            elif "logged once" in event:
+                log_once(event["logged once"])
             elif event.get("total") == self.job.steps:
                 self.step, self.status = event["done"], event["status"]
                 self.first = self.first or (self.step, now)
@@ -67,9 +67,9 @@ class _Watch:
 class Dispatcher:
     """Runs side by side, on any executor."""
 
-    def __init__(self, books: Books, workers: executors.Workers, deadline: float) -> None:
-        self._books, self._workers = books, workers
-        where = books.workdir.absolute(), workers.devices, workers.processes
+    def __init__(self, state: SweepState, workers: executors.Workers, deadline: float) -> None:
+        self._state, self._workers = state, workers
+        where = state.workdir.absolute(), workers.devices, workers.processes
         self._site = worker.Site(*where, deadline, runtime.arithmetic(), worker.process_name())
         self._out: dict[Future[Outcome], _Watch] = {}
         self._deaths: collections.Counter[str] = collections.Counter()
@@ -79,15 +79,17 @@ class Dispatcher:
     def run(self) -> None:
         """Returns at the deadline, and raises after a signal, once every run is at a checkpoint."""
         board, stop = Board(), StopRequest(deadline=self._site.deadline)
-        with channel.opened(self._books.workdir) as lines, stop:
+        with channel.opened(self._state.workdir) as lines, stop:
             try:
-                while self._out or (self._books.ledger.ready and not self._is_stopping(stop)):
+                while self._out or (self._state.ledger.ready and not self._is_stopping(stop)):
                     if not self._is_stopping(stop):
                         self._hand_out(lines)
                     elif stop.number:
                         if stop.number != OUT_OF_TIME:
-                            remark("Stopping each run at a checkpoint. Ctrl-C again stops at once.")
-                        lines.recall()
+                            log_once(
+                                "Stopping each run at a checkpoint. Ctrl-C again stops at once."
+                            )
+                        lines.request_stop()
                         self._withdraw_waiting()
                     self._collect(stop)
                     self._workers.require_contact()
@@ -106,7 +108,7 @@ class Dispatcher:
         while not workers.size or len(self._out) < workers.size:
             out = [watch.job for watch in self._out.values()]
             names, cells = {job.name for job in out}, {job.cell.name for job in out}
-            if not (waiting := [job for job in self._books.ledger.ready if job.name not in names]):
+            if not (waiting := [job for job in self._state.ledger.ready if job.name not in names]):
                 break
             # A worker keeps to the model that it has compiled, and otherwise takes up a new one.
             job = min(waiting, key=lambda j: (j.cell.name not in self._freed, j.cell.name in cells))
@@ -136,7 +138,7 @@ class Dispatcher:
             elif isinstance(outcome, Stopped) and not stop.number:
                 outcome = self._after_death(watch, executors.deaths_behind(future))
             if not isinstance(outcome, Stopped):
-                self._books.enter(
+                self._state.enter(
                     watch.job, outcome, watch.began and time.monotonic() - watch.began
                 )
 
@@ -151,7 +153,7 @@ class Dispatcher:
         return Failed(f"{cause} Try fewer --workers. {memory.ADVICE}")
 
     def _saved(self, job: Job) -> set[str]:
-        found = (self._books.workdir / job.name).glob(f"{CHECKPOINTS}/*")
+        found = (self._state.workdir / job.name).glob(f"{CHECKPOINTS}/*")
         return {path.name for path in found if path.name.isdecimal()}
 
     def _withdraw_waiting(self) -> None:
@@ -164,11 +166,11 @@ class Dispatcher:
 
     def _describe(self) -> list[str]:
         running = [watch for watch in self._out.values() if watch.began]
-        left = self._books.seconds_left({w.job.name: (w.step, w.pace) for w in running if w.pace})
+        left = self._state.seconds_left({w.job.name: (w.step, w.pace) for w in running if w.pace})
         shared = left and left / max(len(running), 1)
-        title = f"{self._books.tally()} {len(running)} running{_time_left(shared)}"
-        if self._books.ledger.plan.is_raced:
-            title += " before the next look at the seeds" * bool(shared)
+        title = f"{self._state.tally()} {len(running)} running{_time_left(shared)}"
+        if self._state.ledger.plan.is_raced:
+            title += " before the next look at the seeds" if shared else ""
         return [title, *(watch.describe() for watch in running)]
 
 

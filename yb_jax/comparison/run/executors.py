@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 
 from yb_jax import runtime
-from yb_jax.console import remark, say
+from yb_jax.console import log_once, say
 from yb_jax.errors import RunError, UsageError, needed, require_whole
 from yb_jax.ops.platform import target
 from yb_jax.training.settings.config import Config
@@ -32,7 +32,7 @@ _INHERITED = (
 )
 
 
-class Staffing(NamedTuple):
+class WorkerOptions(NamedTuple):
     """The arguments of `sweep` that say who does the work. Zero leaves the choice open."""
 
     workers: int = 0
@@ -43,7 +43,7 @@ class Staffing(NamedTuple):
         require_whole(0, workers=self.workers, devices_per_run=self.devices_per_run)
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise UsageError(f"executor must be an Executor, not {self.executor!r}.")
-        if self != Staffing() and jax.process_count() > 1:
+        if self != WorkerOptions() and jax.process_count() > 1:
             raise UsageError(
                 "With --distributed or --coordinator, all hosts train each run together. Drop"
                 " those, or drop --workers, --devices_per_run and --cluster."
@@ -67,13 +67,13 @@ class Workers(NamedTuple):
     require_contact: Callable[[], object] = bool
 
 
-def hire(
-    staffing: Staffing, configs: Sequence[Config]
+def make_workers(
+    options: WorkerOptions, configs: Sequence[Config]
 ) -> contextlib.AbstractContextManager[Workers]:
     """Checks the request now. No worker starts before it is given a run."""
-    devices, executor = staffing.devices_per_run or 1, staffing.executor
+    devices, executor = options.devices_per_run or 1, options.executor
     if executor is not None:
-        workers = Workers(executor, staffing.workers, devices)
+        workers = Workers(executor, options.workers, devices)
         if hasattr(executor, "get_executor"):  # A Dask client.
             runs, contact = executor.get_executor(pure=False), _contact_with(executor)
             workers = workers._replace(executor=runs, require_contact=contact)
@@ -84,18 +84,18 @@ def hire(
     if devices > present:
         raise UsageError(f"--devices_per_run is {devices}, and there are {present}. Lower it.")
     # Runs that sum over several devices could each wait for a device that the other holds.
-    if not on_cpu and devices > 1 and staffing.workers * devices > present:
+    if not on_cpu and devices > 1 and options.workers * devices > present:
         raise UsageError(
-            f"{staffing.workers} workers with {devices} devices each need more than the {present}"
+            f"{options.workers} workers with {devices} devices each need more than the {present}"
             " here, and only runs on one device can share it. Lower --workers."
         )
     is_small = all(config.width * config.depth <= _SMALL_MODEL for config in configs)
     each = _RUNS_A_DEVICE if is_small and devices == 1 and not on_cpu else 1
-    count = staffing.workers or each * (present // devices)
+    count = options.workers or each * (present // devices)
     if in_processes:
-        return _employed(Workers(PinnedProcesses(count, devices), count, devices, count))
+        return _closing(Workers(PinnedProcesses(count, devices), count, devices, count))
     # Threads need no claim of their own on an accelerator, which this process may hold already.
-    return _employed(Workers(concurrent.futures.ThreadPoolExecutor(count), count, devices))
+    return _closing(Workers(concurrent.futures.ThreadPoolExecutor(count), count, devices))
 
 
 @contextlib.contextmanager
@@ -190,7 +190,7 @@ class PinnedProcesses(Executor):
 
 
 @contextlib.contextmanager
-def _employed(workers: Workers) -> Iterator[Workers]:
+def _closing(workers: Workers) -> Iterator[Workers]:
     with workers.executor:
         yield workers
 
@@ -202,7 +202,9 @@ def _can_use_processes(mixers: Sequence[Part]) -> bool:
         return not part.code.is_live if part.code else part.module.__module__.startswith("yb_jax.")
 
     if not importlib.util.find_spec("loky"):
-        remark("Runs share this process, which is slower on a CPU. To avoid it: pip install loky.")
+        log_once(
+            "Runs share this process, which is slower on a CPU. To avoid it: pip install loky."
+        )
         return False
     return not multiprocessing.current_process().daemon and all(map(is_found, mixers))
 

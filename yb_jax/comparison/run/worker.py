@@ -56,7 +56,7 @@ def perform(job: Job, site: Site, line: Line) -> Outcome:
             f"A worker on {socket.gethostname()} does not see {site.workdir}. Give"
             " --workdir a folder on a file system that every worker mounts at that path.",
         )
-    if line.is_recalled():
+    if line.should_stop():
         return Stopped()
     with relayed(line.send), runtime.computing_with(site.arithmetic):
         if site.sender != process_name():
@@ -68,7 +68,7 @@ def perform(job: Job, site: Site, line: Line) -> Outcome:
         if site.devices > (present := jax.local_device_count()):
             return Failed(f"A worker has {present} device(s). Lower --devices_per_run.")
         with _claimed(site.devices) as devices, jax.default_device(devices[0]):
-            limits = line.is_recalled, _PATIENCE_SECONDS, site.deadline
+            limits = line.should_stop, _PATIENCE_SECONDS, site.deadline
             try:
                 return attempt(job, site.workdir, hosts.Placement(devices, site.processes, *limits))
             except Interrupted:

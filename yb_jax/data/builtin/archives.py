@@ -51,13 +51,9 @@ def damaged(where: object, cause: object) -> UsageError:
 
 
 def downloaded(dataset: str) -> str:
-    """The folder of a data set's official files. Only this needs the libraries that download."""
-    try:
-        from yb_jax.data.builtin.download import download
-    except ImportError as error:
-        raise MissingDataError(
-            f"Downloading {dataset} needs {error.name}: pip install {error.name}. Or pass DATA_DIR."
-        ) from None
+    """The folder of a data set's official files."""
+    from yb_jax.data.builtin.download import download  # Slow to import.
+
     return download(dataset)
 
 

@@ -6,13 +6,14 @@ import os
 from pathlib import Path
 from typing import IO, NamedTuple
 
+import filelock
 import requests
 import requests.adapters
 import urllib3
 
 from yb_jax.console import Progress
 from yb_jax.errors import MissingDataError, UsageError
-from yb_jax.files import locked, private_cache
+from yb_jax.files import private_cache
 
 _TIMEOUT_SECONDS = 30
 _RETRY = urllib3.Retry(total=6, backoff_factor=0.5, status_forcelist=(429, 500, 502, 503, 504))
@@ -45,7 +46,7 @@ def download(dataset: str) -> str:
     """Fetches whichever of a data set's files are not yet in the cache; returns their folder."""
     folder = private_cache("downloads") / dataset
     folder.mkdir(parents=True, exist_ok=True)
-    with locked(folder.with_suffix(".lock")):
+    with filelock.FileLock(folder.with_suffix(".lock")):
         wanted = [remote for remote in remotes(dataset) if not (folder / remote.name).exists()]
         for index, remote in enumerate(wanted):
             try:

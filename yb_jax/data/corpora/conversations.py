@@ -31,5 +31,5 @@ def _said(part: Any) -> str:
     given = {key: value for key, value in part.items() if value is not None and key != "type"}
     speaker = [f"{given.pop(key)}:" for key in _SPEAKERS if key in given]
     words = [_said(given.pop(key)) for key in _WORDS if key in given]
-    rest = [json.dumps(given, ensure_ascii=False, default=str)] * bool(given)
+    rest = [json.dumps(given, ensure_ascii=False, default=str)] if given else []
     return " ".join([*speaker, *words, *rest])

@@ -55,7 +55,7 @@ class Reader:
         """Whatever the files that were read hold beside their documents."""
         columns = [f"the column(s) {names.listing(list(self._unused_columns))}"]
         counted = [what.replace("{}", f"{count:,}") for what, count in self._unused.items()]
-        return columns * bool(self._unused_columns) + counted
+        return (columns if self._unused_columns else []) + counted
 
     def run(self) -> None:
         ways = {"text": self._text, "table": self._table, "ids": self._ids}
@@ -66,7 +66,9 @@ class Reader:
                 except NotTextError as error:
                     if len(self.selection.chosen) == 1 or self.selection.kind != "text":
                         ids = " If it holds token ids, give its name the suffix .bin."
-                        raise NotTextError(f"{error}{ids * (entry.kind == 'text')}") from None
+                        raise NotTextError(
+                            f"{error}{ids if entry.kind == 'text' else ''}"
+                        ) from None
                     self.selection.skipped["not text"].append(str(entry.file.path))
                 else:
                     self.read.append(entry)
@@ -90,7 +92,8 @@ class Reader:
         pieces = _in_whole_lines(text.pieces())
         if (mark := _BOOK_MARK.search(start)) and mark[1].upper() == "START":
             note = "Only the text between Project Gutenberg's marks is used, without the licence."
-            self.notes += [note] * (note not in self.notes)
+            if note not in self.notes:
+                self.notes.append(note)
             self._unused["the licence of {} book(s)"] += 1
             pieces = _between_marks(pieces)
         self._add(entry.split, (text_bytes(piece).tobytes() for piece in pieces))
@@ -189,7 +192,7 @@ def _second_header(table: Table) -> list[int]:
     is_odd = (
         not is_number(top) and any(rest) and all(map(is_number, rest)) for top, *rest in columns
     )
-    return [rows[0].number] * any(is_odd)
+    return [rows[0].number] if any(is_odd) else []
 
 
 def _in_whole_lines(pieces: Iterable[str]) -> Iterator[str]:

@@ -68,7 +68,7 @@ class Spool(contextlib.ExitStack):
 
     def __init__(self, is_text: bool) -> None:
         super().__init__()
-        self._between = BETWEEN * is_text
+        self._between = BETWEEN if is_text else b""
         self._dtype: np.dtype = np.dtype("u1" if is_text else "<u4")
         self._parts: dict[str, tuple[IO[bytes], array[int], array[int]]] = {}
 
@@ -80,7 +80,7 @@ class Spool(contextlib.ExitStack):
                 self._parts[split] = self.enter_context(scratch()), array("q"), array("Q")
             file, beginnings, _ = self._parts[split]
             if not begun:
-                file.write(self._between * bool(beginnings))
+                file.write(self._between if beginnings else b"")
                 beginnings.append(file.tell() // self._dtype.itemsize)
             file.write(piece)
             digest.update(piece)

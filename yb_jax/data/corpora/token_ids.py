@@ -25,7 +25,7 @@ def read_ids(file: File, token_dtype: str, vocab_size: int) -> Iterator[tuple[np
         ids = np.frombuffer(held, dtype, len(held) // dtype.itemsize)
         held = held[ids.nbytes :]
         if len(outside := np.flatnonzero((ids < 0) | (ids >= limit))):
-            fix = " Or raise --vocab_size." * bool(vocab_size)
+            fix = " Or raise --vocab_size." if vocab_size else ""
             raise UsageError(
                 f"{file.where}, token {count + outside[0] + 1:,}: the id {ids[outside[0]]} is"
                 f" outside the vocabulary, 0 to {limit - 1:,}. Check --token_dtype.{fix}"

@@ -117,7 +117,9 @@ def _own(path: Path, config: DataConfig, stack: contextlib.ExitStack) -> tuple[L
         notes.append(f"{len(unnamed):,} file(s) name no split, and are used for training.")
         by_split["train"] += unnamed
     facts = {split: f", from {listing(names)}" for split, names in by_split.items()}
-    facts["format"] = ", ".join(reader.formats) + (f", from {listing(unnamed)}" * (not by_split))
+    facts["format"] = ", ".join(reader.formats) + (
+        f", from {listing(unnamed)}" if not by_split else ""
+    )
     if reader.columns:
         facts["inputs"] = f"column {listing(list(reader.columns))}"
     if skipped := [

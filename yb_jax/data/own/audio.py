@@ -44,11 +44,11 @@ def add_files(files: Sequence[File], where: str, request: Request, result: Recor
                 f"{file.where} has {steps:,} steps; the limit is {MAX_LENGTH:,}. Remove it, or cut"
                 " every sound with --length."
             )
-        converted += [str(file.path)] * (own != rate or samples.ndim > 1)
+        converted += [str(file.path)] if own != rate or samples.ndim > 1 else []
         ids = () if request.labelled else (str(file.path),)
         result.add(file.where, 0, _features(samples, own, rate, features), label, split, group, ids)
     result.columns = {"sample_rate": rate}
-    result.id_names = ["file"] * (not request.labelled)
+    result.id_names = ["file"] if not request.labelled else []
     inputs = f"{_BANDS} mel bands every 10 ms" if features == "mel" else "the samples"
     result.facts |= {"format": "WAV", "inputs": f"{inputs}, at {rate:,} Hz"}
     if converted:

@@ -6,8 +6,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import charset_normalizer
+
 from yb_jax.data.own.files import BLOCK, ZIP, File
-from yb_jax.errors import NotTextError, UsageError, needed
+from yb_jax.errors import NotTextError, UsageError
 
 _NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _BINARY = (ZIP, b"\xd0\xcf\x11\xe0", b"PAR1", b"\x93NUMPY", b"\x89HDF", b"%PDF", b"\x89PNG")
@@ -69,11 +71,10 @@ def read_text(path: Path, encoding: str, notes: list[str]) -> str:
 
 
 def _encoding_of(file: File, notes: list[str]) -> str:
-    library = needed("charset_normalizer", f"Reading {file.where} without --encoding")
     sample = _sample(file)
     # Its measure of disorder tells UTF-16 from binary data, but would refuse a column of `£5`.
     among, threshold = (_WIDE, 0.2) if b"\0" in sample else (_NARROW, math.inf)
-    found = library.from_bytes(
+    found = charset_normalizer.from_bytes(
         sample, cp_isolation=among, threshold=threshold, preemptive_behaviour=False
     )
     # The library's ranking would take a column of minus signs in UTF-8 for Windows-1252.

@@ -120,8 +120,8 @@ def add_classes(files: Sequence[File], request: Request, result: Records) -> Non
             result.add(file.where, 0, text, label_text(name, file.where), split)
         else:
             result.add(file.where, 0, text, None, None, None, (str(file.path),))
-    result.notes += notes[:1] + [f"The same holds for {len(notes) - 1:,} more file(s)."] * (
-        len(notes) > 1
+    result.notes += notes[:1] + (
+        [f"The same holds for {len(notes) - 1:,} more file(s)."] if len(notes) > 1 else []
     )
     if others := [str(file.path) for file in files if file.path not in read]:
         result.leave_out(f"{len(others):,} file(s): {listing(others[:3])}")

@@ -137,7 +137,7 @@ def _with_lists(
             named = [found[0] for line in lines if len(found := index[line]) == 1]
             if both := next((s for s in named if splits.setdefault(s, split) != split), None):
                 raise UsageError(f"{both.where} is listed for two splits. Mend {file.where}.")
-            used = used + [file] * bool(named)
+            used = used + ([file] if named else [])
     if not splits:
         return sounds, used
     return [s._replace(split=splits.get(s.file) or s.split or "train") for s in sounds], used

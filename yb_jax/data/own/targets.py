@@ -43,7 +43,7 @@ def named(records: Records, options: ReadOptions) -> tuple[tuple[str, ...], bool
     fix = "Check --label_column."
     if records.likely_labels:
         fix = f"The label is likely another column: set --label_column={records.likely_labels[0]}."
-    fix += " If it is a quantity, set --target=number." * are_numbers
+    fix += " If it is a quantity, set --target=number." if are_numbers else ""
     if len(values) > len(names):
         raise UsageError(f"The label ({records.facts.get('label')}) has several values. {fix}")
     if crowded or is_continuous:

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import UsageError, require_choice, require_positive
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, matmul
 
 MAX_DIMENSION = 2**12  # One complex128 operator then takes 256 MB.
@@ -37,12 +36,17 @@ def require_fits(site_dimension: int, sites: int, operators: int = 1) -> None:
         )
 
 
-@checked
 def pauli(word: str) -> Matrix:
     """The tensor product that a word such as `XIZ` spells.
 
     >>> pauli("ZI").diagonal().real.tolist()
     [1.0, 1.0, -1.0, -1.0]
+
+    Args:
+        word: a letter of `IXYZ` for each qubit.
+
+    Returns:
+        `(2**n, 2**n)`, for `n` letters.
     """
     require_fits(2, len(word))
     for letter in word:
@@ -50,9 +54,16 @@ def pauli(word: str) -> Matrix:
     return jnp.asarray(functools.reduce(np.kron, (np.array(_PAULI[p], complex) for p in word)))
 
 
-@checked
 def majorana(index: int, qubits: int) -> Matrix:
-    """Jordan-Wigner: `Z ... Z X` on qubit `index // 2` if `index` is even, and else `Z ... Z Y`."""
+    """Jordan-Wigner: `Z ... Z X` on qubit `index // 2` if `index` is even, and else `Z ... Z Y`.
+
+    Args:
+        index: from 0 to `2 * qubits - 1`.
+        qubits: the length of the chain.
+
+    Returns:
+        `(2**qubits, 2**qubits)`.
+    """
     require_fits(2, qubits)
     if not 0 <= index < 2 * qubits:
         raise UsageError(
@@ -62,19 +73,32 @@ def majorana(index: int, qubits: int) -> Matrix:
     return pauli("Z" * site + "XY"[index % 2] + "I" * (qubits - site - 1))
 
 
-@checked
 def majoranas(qubits: int) -> jax.Array:
-    """All `2 * qubits` of them, stacked."""
+    """Every `majorana` of a chain: `gamma_0, ..., gamma_{2 qubits - 1}`.
+
+    Args:
+        qubits: the length of the chain.
+
+    Returns:
+        `(2 * qubits, 2**qubits, 2**qubits)`.
+    """
     require_fits(2, qubits, operators=2 * qubits)
     return jnp.stack([majorana(index, qubits) for index in range(2 * qubits)])
 
 
-@checked
 def multisite_operator(omega: jax.typing.ArrayLike, first: int, qubits: int) -> Matrix:
     """`M = (omega . gamma[first : first + k]) gamma[first + k] ... gamma[first + 2k - 1]`.
 
     `omega` has `k` entries and is normalised here. `M` is Hermitian, squares to one, and
     anticommutes with its copies `k` Majoranas to either side.
+
+    Args:
+        omega: `(k,)`, for an odd `k`.
+        first: the index of its first Majorana.
+        qubits: the length of the chain.
+
+    Returns:
+        `(2**qubits, 2**qubits)`.
     """
     omega = jnp.asarray(omega)
     k = len(omega)
@@ -87,9 +111,15 @@ def multisite_operator(omega: jax.typing.ArrayLike, first: int, qubits: int) -> 
     return (1j if k % 4 == 1 else 1) * matmul(jnp.asarray(head), *factors)
 
 
-@checked
 def ising_densities(qubits: int) -> list[Matrix]:
-    """The open Ising chain's terms in the order `Z_0, X_0 X_1, Z_1, ...`."""
+    """The open Ising chain's terms in the order `Z_0, X_0 X_1, Z_1, ...`.
+
+    Args:
+        qubits: the length of the chain.
+
+    Returns:
+        `2 * qubits - 1` operators.
+    """
     require_fits(2, qubits, operators=2 * qubits)
     words = (
         ("Z", "XX")[index % 2].rjust(index // 2 + 1 + index % 2, "I")
@@ -98,13 +128,27 @@ def ising_densities(qubits: int) -> list[Matrix]:
     return [pauli(word.ljust(qubits, "I")) for word in words]
 
 
-@checked
 def commutator(a: Matrix, b: Matrix) -> Matrix:
+    """`[a, b] = a b - b a`.
+
+    Args:
+        a, b: square matrices of one size.
+
+    Returns:
+        A matrix of that size.
+    """
     return matmul(a, b) - matmul(b, a)
 
 
-@checked
 def anticommutator(a: Matrix, b: Matrix) -> Matrix:
+    """`{a, b} = a b + b a`.
+
+    Args:
+        a, b: square matrices of one size.
+
+    Returns:
+        A matrix of that size.
+    """
     return matmul(a, b) + matmul(b, a)
 
 
@@ -116,10 +160,16 @@ def residual(difference: jax.Array) -> jax.Array:
     return jnp.abs(difference).max()
 
 
-@checked
 @jax.jit
 def clifford_residual(gammas: jax.Array) -> jax.Array:
-    """Of `{gamma_i, gamma_j} = 2 delta_ij`."""
+    """The residual of `{gamma_i, gamma_j} = 2 delta_ij`.
+
+    Args:
+        gammas: `(count, n, n)`.
+
+    Returns:
+        The largest entry of the difference, a scalar.
+    """
 
     def against(pair: jax.Array) -> jax.Array:
         a, b = gammas[pair[0]], gammas[pair[1]]
@@ -128,10 +178,16 @@ def clifford_residual(gammas: jax.Array) -> jax.Array:
     return jax.lax.map(against, np.stack(np.triu_indices(len(gammas)), axis=1)).max()
 
 
-@checked
 @jax.jit
 def extraspecial_residuals(chain: Sequence[Matrix]) -> dict[str, jax.Array]:
-    """Of the extraspecial 2-group: each squares to one, neighbours anticommute, others commute."""
+    """The residuals of `M_j^2 = 1`, `{M_j, M_j+1} = 0`, and `[M_i, M_j] = 0` for the others.
+
+    Args:
+        chain: the operators `M_j`, in order.
+
+    Returns:
+        A scalar for each relation: `square`, `adjacent` and `distant`.
+    """
     found: dict[str, list[jax.Array]] = {"square": [], "adjacent": [], "distant": []}
     found["square"] = [residual(matmul(m, m) - identity_like(m)) for m in chain]
     for (i, a), (j, b) in itertools.combinations(enumerate(chain), 2):
@@ -140,11 +196,18 @@ def extraspecial_residuals(chain: Sequence[Matrix]) -> dict[str, jax.Array]:
     return {name: jnp.max(jnp.array(values), initial=0) for name, values in found.items()}
 
 
-@checked
 def ising_exchange_residuals(
     fields: Sequence[Matrix], bonds: Sequence[Matrix]
 ) -> dict[str, jax.Array]:
-    """The same relations for the Ising exchange algebra, where `bonds[j]` follows `fields[j]`."""
+    """The extraspecial relations for the chain `field_0, bond_0, field_1, ...`.
+
+    Args:
+        fields: `n` operators.
+        bonds: the `n - 1` between them.
+
+    Returns:
+        As `extraspecial_residuals`.
+    """
     if len(bonds) != len(fields) - 1:
         raise UsageError(f"An open chain with {len(fields)} fields has {len(fields) - 1} bonds.")
     return extraspecial_residuals([*itertools.chain(*zip(fields, bonds, strict=False)), fields[-1]])

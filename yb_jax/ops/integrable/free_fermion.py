@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, Scalar, matmul
 from yb_jax.ops.exponential import require_square
 from yb_jax.ops.integrable.algebra import identity_like, residual
@@ -15,53 +14,100 @@ from yb_jax.ops.precision import exact
 _MAX_MODES = 26
 
 
-@checked
 def free_fermion_gate(first: Matrix, second: Matrix, angle: Scalar) -> Matrix:
-    """The unitary `exp(-angle gamma_a gamma_b / 2)` of two different Majoranas."""
+    """The unitary `exp(-angle gamma_a gamma_b / 2)` of two different Majoranas.
+
+    Args:
+        first, second: `gamma_a` and `gamma_b`.
+        angle: by which the gate turns one into the other.
+
+    Returns:
+        A matrix of their size.
+    """
     return jnp.cos(angle / 2) * identity_like(first) - jnp.sin(angle / 2) * matmul(first, second)
 
 
-@checked
 @jax.jit
 def single_particle_action(gate: Matrix, gammas: jax.Array) -> Matrix:
-    """`O` in `U gamma_j U^dagger = sum_i O[i, j] gamma_i`. Orthogonal if the gate is free."""
+    """`O` in `U gamma_j U^dagger = sum_i O[i, j] gamma_i`. Orthogonal if the gate is free.
+
+    Args:
+        gate: `U`, of shape `(n, n)`.
+        gammas: `(count, n, n)`, as from `majoranas`.
+
+    Returns:
+        `(count, count)`, real.
+    """
     moved = jnp.einsum("ab,jbc,dc->jad", gate, gammas, gate.conj(), precision=exact())
     return jnp.einsum("iab,jba->ij", gammas, moved, precision=exact()).real / len(gate)
 
 
-@checked
 def rotation(angle: Scalar, first: int = 0, size: int = 2) -> Matrix:
-    """The brick wall's gate on coordinates `first` and `first + 1` of `size`."""
+    """The brick wall's gate `[[cos, -sin], [sin, cos]]`, within an identity.
+
+    Args:
+        angle: in radians.
+        first: it turns the coordinates `first` and `first + 1`.
+        size: the number of coordinates.
+
+    Returns:
+        `(size, size)`.
+    """
     cos, sin = jnp.cos(angle), jnp.sin(angle)
     block = jnp.array([[cos, -sin], [sin, cos]])
     return jnp.eye(size, dtype=block.dtype).at[first : first + 2, first : first + 2].set(block)
 
 
-@checked
 def gudermannian(rapidity: Scalar) -> jax.Array:
-    """`2 arctan(tanh u)`: the angle at which the rotation obeys the Yang-Baxter equation."""
+    """`2 arctan(tanh u)`: the angle at which the rotation obeys the Yang-Baxter equation.
+
+    Args:
+        rapidity: `u`.
+
+    Returns:
+        The angle, in radians.
+    """
     return 2 * jnp.arctan(jnp.tanh(rapidity))
 
 
-@checked
 @jax.jit
 def rotation_ybe_residual(a: Scalar, middle: Scalar, b: Scalar) -> jax.Array:
-    """Of `G12(a) G23(middle) G12(b) = G23(b) G12(middle) G23(a)`, for three angles."""
+    """The residual of `G12(a) G23(middle) G12(b) = G23(b) G12(middle) G23(a)`.
+
+    Args:
+        a, middle, b: the angles of the three rotations `G`.
+
+    Returns:
+        The largest entry of the difference, a scalar.
+    """
     return residual(
         braid_difference(lambda t: rotation(t, 0, 3), lambda t: rotation(t, 1, 3), a, b, middle)
     )
 
 
-@checked
 def ising_generator(sites: int, field: Scalar) -> Matrix:
-    """`K` with `H = (i/4) gamma^T K gamma`, for the open chain `H = -field sum Z - sum XX`."""
+    """`K` with `H = (i/4) gamma^T K gamma`, for the open chain `H = -field sum Z - sum XX`.
+
+    Args:
+        sites: the length of the chain.
+        field: the strength of the transverse field.
+
+    Returns:
+        `(2 * sites, 2 * sites)`, antisymmetric.
+    """
     hops = jnp.where(jnp.arange(2 * sites - 1) % 2 == 0, field, 1.0)
     return antisymmetric(jnp.diag(2 * hops, k=1))
 
 
-@checked
 def many_body_spectrum(generator: Matrix) -> jax.Array:
-    """All `2**n` energies `sum_k +-e_k / 2`, ascending, where `+-i e_k` are `K`'s eigenvalues."""
+    """All `2**n` energies `sum_k +-e_k / 2`, ascending, where `+-i e_k` are `K`'s eigenvalues.
+
+    Args:
+        generator: `K`, antisymmetric and of shape `(2n, 2n)`.
+
+    Returns:
+        `(2**n,)`.
+    """
     require_square(generator)
     modes = len(generator) // 2
     if modes > _MAX_MODES:

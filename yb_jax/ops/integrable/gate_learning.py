@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import require_choice
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, matmul
 from yb_jax.ops.exponential import expm
 from yb_jax.ops.integrable.algebra import anticommutator
@@ -22,11 +21,16 @@ _TRAINING_RAPIDITIES = ((0.3, 0.5), (-0.4, 0.7), (0.6, -0.2))
 _HELD_OUT_RAPIDITIES = (0.45, 0.35)
 
 
-@checked
 def involution(raw: jax.Array) -> Matrix:
     """`M = U D U^dagger`, with `U = exp(A - A^dagger)`, `A = raw[0] + i raw[1]` and `D = +-1`.
 
     `M` is Hermitian, traceless and squares to one for every `raw` of shape `(2, n, n)`, `n` even.
+
+    Args:
+        raw: `(2, n, n)`, real.
+
+    Returns:
+        `(n, n)`, complex.
     """
     a = jax.lax.complex(raw[0], raw[1])
     unitary = expm(a - a.conj().T)
@@ -34,9 +38,15 @@ def involution(raw: jax.Array) -> Matrix:
     return matmul(unitary * signs[None, :], unitary.conj().T)
 
 
-@checked
 def anticommutator_loss(m: Matrix) -> jax.Array:
-    """`|M12 M23 + M23 M12|^2`. For an involution, zero implies the Yang-Baxter equation."""
+    """`|M12 M23 + M23 M12|^2`. For an involution, zero implies the Yang-Baxter equation.
+
+    Args:
+        m: a gate `(n**2, n**2)` on two sites of dimension `n`.
+
+    Returns:
+        The squared Frobenius norm.
+    """
     return _squared_norm(anticommutator(*shifted_copies(m)))
 
 
@@ -48,7 +58,6 @@ class LearnedGates(NamedTuple):
     residuals: jax.Array
 
 
-@checked
 @functools.partial(jax.jit, static_argnames=("objective", "restarts", "steps"))
 def learn_gates(
     key: jax.Array,
@@ -62,6 +71,15 @@ def learn_gates(
     `surrogate` minimises `anticommutator_loss` over involutions. `direct` minimises the
     equation's own residual over Hermitian gates, kept at an involution's norm since `M = 0`
     solves the equation too.
+
+    Args:
+        key: seeds the starts.
+        objective: `surrogate` or `direct`.
+        restarts: the number of starts.
+        steps, learning_rate: Adam's.
+
+    Returns:
+        Each restart's gate, its loss, and its residual at rapidities that it was not trained on.
     """
     import optax  # Here, so that importing the layers loads JAX and Flax alone.
 

@@ -8,19 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.errors import UsageError, require_positive
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, Scalar
 from yb_jax.ops.integrable.algebra import commutator, require_fits
 from yb_jax.ops.integrable.yang_baxter import half_dimension, r_matrix
 from yb_jax.ops.precision import exact
 
 
-@checked
 @functools.partial(jax.jit, static_argnames="sites")
 def monodromy(m: Matrix, rapidity: Scalar, sites: int) -> jax.Array:
     """`T = R_{a,N} ... R_{a,1}` with `R = (1 + tan(rapidity) M) SWAP`.
 
-    Its axes are (auxiliary out, chain out, auxiliary in, chain in).
+    Args:
+        m: a gate `(n**2, n**2)` on two sites of dimension `n`.
+        rapidity: the spectral parameter.
+        sites: `N`.
+
+    Returns:
+        An array with the axes (auxiliary out, chain out, auxiliary in, chain in).
     """
     d = half_dimension(m)
     require_positive(sites=sites)
@@ -35,19 +39,30 @@ def monodromy(m: Matrix, rapidity: Scalar, sites: int) -> jax.Array:
     return total
 
 
-@checked
 def transfer_matrix(m: Matrix, rapidity: Scalar, sites: int) -> Matrix:
-    """The monodromy's trace over the auxiliary site. For an integrable gate, these commute."""
+    """`tr_a T`, the `monodromy`'s trace over the auxiliary site. Integrable gates' commute.
+
+    Args:
+        m, rapidity, sites: as in `monodromy`.
+
+    Returns:
+        `(n**sites, n**sites)`.
+    """
     return jnp.trace(monodromy(m, rapidity, sites), axis1=0, axis2=2)
 
 
-@checked
 def boost_operator(chain: Sequence[Matrix]) -> Matrix:
-    """`B = sum_j j M_j`."""
+    """`B = sum_j j M_j`.
+
+    Args:
+        chain: the operators `M_j`, in order.
+
+    Returns:
+        A matrix of their size.
+    """
     return jnp.asarray(sum(index * m for index, m in enumerate(chain)))
 
 
-@checked
 def boost_charges(ring: Sequence[Matrix], count: int) -> list[Matrix]:
     """The first `count` charges of `I_1 = sum_j M_j` under `I_{r+1} = [B, I_r] / r`, on a ring.
 
@@ -56,6 +71,13 @@ def boost_charges(ring: Sequence[Matrix], count: int) -> list[Matrix]:
     of `B` at and beside its ends contribute, and these can be numbered around the ring. The
     charges commute exactly when `ring` obeys the extraspecial relations, its last and first
     members being neighbours. The even charges are anti-Hermitian.
+
+    Args:
+        ring: the operators `M_j`, in order.
+        count: at most one less than their number.
+
+    Returns:
+        `I_1` to `I_count`.
     """
     require_positive(count=count)
     size = len(ring)

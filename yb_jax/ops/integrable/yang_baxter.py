@@ -8,14 +8,20 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError
-from yb_jax.ops.arguments import checked
 from yb_jax.ops.arrays import Matrix, Scalar, matmul
 from yb_jax.ops.integrable.algebra import identity_like, require_fits, residual
 
 
-@checked
 def r_matrix(m: Matrix, rapidity: Scalar) -> Matrix:
-    """`R = 1 + tan(rapidity) M`."""
+    """`R = 1 + tan(rapidity) M`.
+
+    Args:
+        m: a square matrix.
+        rapidity: the spectral parameter.
+
+    Returns:
+        A matrix of its size.
+    """
     return identity_like(m) + jnp.tan(rapidity) * m
 
 
@@ -30,15 +36,21 @@ def braid_difference(
     return matmul(left(a), right(middle), left(b)) - matmul(right(b), left(middle), right(a))
 
 
-@checked
 @jax.jit
 def ybe_residual(
     left: Matrix, right: Matrix, a: Scalar, b: Scalar, middle: Scalar | None = None
 ) -> jax.Array:
-    """Of the braided equation for the R-matrices of two operators on one Hilbert space.
+    """The residual of `L(a) R(a + b) L(b) = R(b) L(a + b) R(a)`, for two `r_matrix`es.
 
-    With neighbouring `multisite_operator`s this is the (d, 2k, k) generalised equation. `middle`
-    is `a + b`; any other value breaks the addition law, and makes a control.
+    With neighbouring `multisite_operator`s this is the (d, 2k, k) generalised equation.
+
+    Args:
+        left, right: the operators of `L` and `R`, on one Hilbert space.
+        a, b: rapidities.
+        middle: replaces `a + b`. That breaks the addition law, and makes a control.
+
+    Returns:
+        The largest entry of the difference, a scalar.
     """
     gates = functools.partial(r_matrix, left), functools.partial(r_matrix, right)
     return residual(braid_difference(*gates, a, b, a + b if middle is None else middle))
@@ -52,10 +64,9 @@ def shifted_copies(m: Matrix) -> tuple[Matrix, Matrix]:
     return jnp.kron(m, identity), jnp.kron(identity, m)
 
 
-@checked
 @jax.jit
 def gybe_residual(m: Matrix, a: Scalar, b: Scalar, middle: Scalar | None = None) -> jax.Array:
-    """Of the (d, 2k, k) equation for a local operator on `2k` sites of dimension `d`.
+    """`ybe_residual` of `M (x) 1` and `1 (x) M`: the (d, 2k, k) equation.
 
     At `k = 1` it is the ordinary braided equation.
 
@@ -64,6 +75,13 @@ def gybe_residual(m: Matrix, a: Scalar, b: Scalar, middle: Scalar | None = None)
     True
     >>> bool(gybe_residual(pauli("XX"), 0.3, 0.5) < 1e-6)
     False
+
+    Args:
+        m: an operator on `2k` sites of dimension `d`.
+        a, b, middle: as in `ybe_residual`.
+
+    Returns:
+        The largest entry of the difference, a scalar.
     """
     return ybe_residual(*shifted_copies(m), a, b, middle)
 

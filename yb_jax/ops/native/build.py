@@ -13,11 +13,12 @@ import subprocess
 import threading
 from pathlib import Path
 
+import filelock
 import jax
 import jaxlib
 
 from yb_jax import files
-from yb_jax.console import remark
+from yb_jax.console import log_once
 from yb_jax.errors import UsageError
 
 KERNELS = ("memory", "convolution", "norm", "angles", "frame", "attention", "block", "ring")
@@ -72,7 +73,7 @@ def built() -> Path:
     identity = (sources, _FLAGS, os.environ.get("CXX"), jaxlib.__version__, processor())
     folder = files.trusted_cache("native")
     library = folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}.so"
-    with files.locked(library.with_suffix(".lock")):
+    with filelock.FileLock(library.with_suffix(".lock")):
         if not _is_whole(library):
             partial = library.with_suffix(".partial")
             try:
@@ -91,7 +92,7 @@ def _load() -> bool:
     except (BuildError, OSError, UsageError, subprocess.TimeoutExpired) as error:
         is_the_cache = isinstance(error, OSError | UsageError)
         fix = "Set YB_JAX_CACHE to a folder of yours" if is_the_cache else "Install g++ or clang++"
-        remark(
+        log_once(
             f"The native CPU kernel is not in use ({str(error).rstrip('.')}), so some mixers run"
             f" more slowly. {fix}, or set YB_JAX_NATIVE=0 to hide this note."
         )

@@ -50,7 +50,7 @@ def batch_shape(
     return BatchShape(size, devices * micro * math.ceil(share / micro), micro, whole)
 
 
-class Picks(NamedTuple):
+class BatchIndices(NamedTuple):
     """The examples of consecutive batches, as arrays `(batches, padded)`.
 
     Rows of weight 0 only fill a batch. `seeds` drive dropout and warping. Only a row's first
@@ -63,9 +63,9 @@ class Picks(NamedTuple):
     scored: Any = None
 
 
-def training_picks(
+def training_indices(
     count: int, shape: BatchShape, seed: int, steps: range, is_random: bool = True
-) -> Picks:
+) -> BatchIndices:
     """A function of the seed and each step's number alone, so that no grouping changes a result.
 
     The steps read one shuffled epoch of `count` examples after another, without a gap. Seeds are
@@ -81,20 +81,20 @@ def training_picks(
         random.seed([seed, step, 1])
         seeds[row] = random.randint(2**32, size=size, dtype=np.uint32)
     weights = np.tile(rows < size, (len(steps), 1)).astype(np.float32)
-    return Picks(indices.reshape(-1, size)[:, rows % size], weights, seeds[:, rows % size])
+    return BatchIndices(indices.reshape(-1, size)[:, rows % size], weights, seeds[:, rows % size])
 
 
-def grown(picks: Picks, steps: range, growing: float, length: int) -> Picks:
+def grown(chosen: BatchIndices, steps: range, growing: float, length: int) -> BatchIndices:
     """The scored prefix grows geometrically from 2 labels to `length`, over `growing` steps."""
     counts = 2 * (length / 2) ** np.minimum(np.array(steps) / growing, 1)
-    scored = np.broadcast_to(np.round(counts).astype(np.int32)[:, None], picks.indices.shape)
-    return picks._replace(scored=scored)
+    scored = np.broadcast_to(np.round(counts).astype(np.int32)[:, None], chosen.indices.shape)
+    return chosen._replace(scored=scored)
 
 
-def scoring_picks(count: int, shape: BatchShape, batches: range) -> Picks:
+def scoring_indices(count: int, shape: BatchShape, batches: range) -> BatchIndices:
     """Each of `count` examples once, in order."""
     places = shape.padded * np.array(batches)[:, None] + np.arange(shape.padded)
-    return Picks(np.minimum(places, count - 1), (places < count).astype(np.float32))
+    return BatchIndices(np.minimum(places, count - 1), (places < count).astype(np.float32))
 
 
 @functools.lru_cache(maxsize=8)

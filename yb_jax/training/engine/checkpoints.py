@@ -12,7 +12,7 @@ import re
 import shutil
 import stat
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +20,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
+from yb_jax import migrations
 from yb_jax.console import say
 from yb_jax.errors import DivergedError, RunError, UsageError
 from yb_jax.training.engine import hosts
 from yb_jax.training.engine.step import WHOLE
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT)
 _KEEP = 2
 _one_at_a_time = threading.Lock()  # Orbax numbers its operations for the whole process.
@@ -38,8 +39,7 @@ class History:
     step: int = 0
     validated: int = 0  # The step of the last validation.
     best_step: int = 0
-    best_accuracy: float = -1.0  # Or whatever else is the first figure of the objective's score.
-    best_loss: float = 0.0
+    best_score: Sequence[float] = (0.0, 0.0)  # The first two figures of a score.
     seconds: float = 0.0
     rates: list[float] = dataclasses.field(default_factory=list)  # Recent examples a second.
 
@@ -161,9 +161,8 @@ class Checkpoints:
         arrays = {name: np.asarray(items["arrays"][name]) for name in target}
         if _digest(arrays, note["history"]) != note["sha256"]:
             raise OSError("The checksum differs.")
-        return jax.tree.unflatten(jax.tree.structure(like), arrays.values()), History(
-            **note["history"]
-        )
+        history = History(**migrations.history(note["history"]))
+        return jax.tree.unflatten(jax.tree.structure(like), arrays.values()), history
 
     def _finish(self, path: Path) -> None:
         for file in path.rglob("*"):  # On disk before its predecessor goes, should the power fail.

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 
 from yb_jax.data.dataset import Examples
 from yb_jax.data.source import LANGUAGE, UNSCORED, Layout
-from yb_jax.training.engine.batches import BatchShape, Picks
+from yb_jax.training.engine.batches import BatchIndices, BatchShape
 from yb_jax.training.engine.hosts import replicate
 from yb_jax.training.engine.step import BLOCK, Batch
 
@@ -39,7 +39,7 @@ class _Store(NamedTuple):
 class Feeder:
     """One split's batches, in blocks of `size`.
 
-    Examples that fit in `room` bytes live on each device, and the host sends only their indices.
+    Examples that fit in `free_bytes` live on each device, and the host sends only their indices.
     Others are prepared a block at a time. The blocks are the same to the bit either way.
     """
 
@@ -49,7 +49,7 @@ class Feeder:
         shape: BatchShape,
         mesh: Mesh,
         size: int,
-        room: float = 0,
+        free_bytes: float = 0,
         warp: float = 0.0,
     ) -> None:
         self.examples, self.size = examples, size
@@ -61,19 +61,19 @@ class Feeder:
         # A run reads little of a large corpus, warps anew at each step, and holds an overlap once.
         overlaps = getattr(examples.rows, "overlaps", False)
         streams = warp or overlaps or examples.preprocessing.layout.objective == LANGUAGE
-        self.resident_bytes = 0 if streams or needed > room else needed
+        self.resident_bytes = 0 if streams or needed > free_bytes else needed
 
-    def blocks(self, picks: Callable[[range], Picks], batches: range) -> Iterator[Batch]:
+    def blocks(self, indices: Callable[[range], BatchIndices], batches: range) -> Iterator[Batch]:
         """These batches, `size` at a time. The last block is filled with zeros."""
         parts = (batches[n : n + self.size] for n in range(0, len(batches), self.size))
-        for block in _prefetched(lambda part: self._sent(picks(part)), parts):
+        for block in _prefetched(lambda part: self._sent(indices(part)), parts):
             if self.resident_bytes:
                 block = _gatherer(self._mesh, self._shape.filled)(self._store, block)
             yield block
 
-    def _sent(self, picks: Picks) -> Any:
+    def _sent(self, chosen: BatchIndices) -> Any:
         """Each process reads only its own rows."""
-        own: Any = jax.tree.map(lambda part: part[:, self._mine], picks)
+        own: Any = jax.tree.map(lambda part: part[:, self._mine], chosen)
         if not self.resident_bytes:
             seeds = own.seeds.ravel() if self._warp else None
             taken = self.examples.take(own.indices.ravel(), self._warp, seeds)
@@ -160,25 +160,25 @@ def _narrowed(examples: Examples, indices: np.ndarray) -> tuple[Any, Any, Any]:
 
 @functools.cache
 def _gatherer(mesh: Mesh, filled: bool) -> Any:
-    def gather(store: _Store, picks: Picks) -> Batch:
-        inputs, mask, labels = jax.tree.map(lambda rows: rows[picks.indices], store[:3])
+    def gather(store: _Store, chosen: BatchIndices) -> Batch:
+        inputs, mask, labels = jax.tree.map(lambda rows: rows[chosen.indices], store[:3])
         if inputs.dtype.kind != "f":
             inputs = inputs.astype(np.int32)
         if store.levels is not None:
             channels = np.arange(inputs.shape[-1]).reshape(*[1] * (inputs.ndim - 1), -1)
             inputs = store.levels[inputs, channels]
-        return _block(inputs, mask, labels, picks, filled)
+        return _block(inputs, mask, labels, chosen, filled)
 
     return jax.jit(gather, out_shardings=NamedSharding(mesh, BLOCK))
 
 
-def _block(inputs: Any, mask: Any, labels: Any, picks: Picks, filled: bool) -> Batch:
+def _block(inputs: Any, mask: Any, labels: Any, chosen: BatchIndices, filled: bool) -> Batch:
     """Of NumPy's arrays or JAX's. Rows that only fill a batch stay out of its statistics."""
     if filled:
         tokens = inputs.shape[2:] if inputs.dtype.kind == "i" else inputs.shape[2:-1]
-        real = (picks.weights > 0).reshape(*inputs.shape[:2], *[1] * len(tokens))
+        real = (chosen.weights > 0).reshape(*inputs.shape[:2], *[1] * len(tokens))
         mask = real & (np.ones((1, 1, *tokens), bool) if mask is None else mask)
-    if picks.scored is not None:
-        is_early = (labels != UNSCORED).cumsum(-1) <= picks.scored[..., None]
+    if chosen.scored is not None:
+        is_early = (labels != UNSCORED).cumsum(-1) <= chosen.scored[..., None]
         labels = labels * is_early + np.int32(UNSCORED) * ~is_early
-    return Batch(inputs, mask, labels, picks.weights, picks.seeds)
+    return Batch(inputs, mask, labels, chosen.weights, chosen.seeds)

@@ -27,14 +27,14 @@ class Placement(NamedTuple):
     Attributes:
         devices: by default all that the run can keep busy.
         processes: how many divide the host's memory.
-        is_recalled: whether the sweep that started the run wants it to stop.
+        should_stop: whether the sweep that started the run wants it to stop.
         patience: seconds to wait for a process that is still leaving the run's folder.
         deadline: when it must stop, as `time.time` counts.
     """
 
     devices: Sequence[Any] = ()
     processes: int = 1
-    is_recalled: Callable[[], bool] = bool
+    should_stop: Callable[[], bool] = bool
     patience: float = 0
     deadline: float = math.inf
 

@@ -75,8 +75,8 @@ class Interrupted(KeyboardInterrupt):
 class StopRequest:
     """A context in which the signals only set `number`. A second Ctrl-C stops at once."""
 
-    def __init__(self, is_recalled: Callable[[], bool] = bool, deadline: float = math.inf) -> None:
-        self._number, self._is_recalled, self._deadline = 0, is_recalled, deadline
+    def __init__(self, should_stop: Callable[[], bool] = bool, deadline: float = math.inf) -> None:
+        self._number, self._should_stop, self._deadline = 0, should_stop, deadline
         self._previous: dict[int, Any] = {}
 
     @property
@@ -89,7 +89,7 @@ class StopRequest:
         A run that is recalled stops as if by Ctrl-C.
         """
         is_late = time.time() + seconds >= self._deadline
-        return self._number or OUT_OF_TIME * is_late or signal.SIGINT * self._is_recalled()
+        return self._number or OUT_OF_TIME * is_late or signal.SIGINT * self._should_stop()
 
     def __enter__(self) -> "StopRequest":
         if threading.current_thread() is threading.main_thread():

@@ -11,21 +11,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from yb_jax.console import Progress, remark, say
+from yb_jax.console import Progress, log_once, say
 from yb_jax.data import Dataset
 from yb_jax.errors import DivergedError, OutOfTimeError
 from yb_jax.models.norms import STATISTICS
 from yb_jax.training.engine import hosts, memory
-from yb_jax.training.engine.batches import Picks, grown, training_picks
+from yb_jax.training.engine.batches import BatchIndices, grown, training_indices
 from yb_jax.training.engine.checkpoints import Checkpoints, History, import_orbax
+from yb_jax.training.engine.extrapolation import extrapolate
 from yb_jax.training.engine.feeding import Cursor, Feeder, fetched
 from yb_jax.training.engine.interrupts import Interrupted, StopRequest, stopped_by
 from yb_jax.training.engine.metrics import MetricsLog
-from yb_jax.training.engine.optimizer import Knobs
+from yb_jax.training.engine.optimizer import Hyperparameters
 from yb_jax.training.engine.programs import programs_for
-from yb_jax.training.engine.scoring import useful_devices
+from yb_jax.training.engine.scoring import finite, useful_devices
 from yb_jax.training.engine.step import StepMetrics, TrainState, as_arrays, model_variables
-from yb_jax.training.engine.stretching import stretched
 from yb_jax.training.objectives import objective_of
 from yb_jax.training.objectives.base import Score, Totals
 from yb_jax.training.settings.config import Config
@@ -53,7 +53,7 @@ class Trainer:
         self._checkpoints = Checkpoints(workdir / CHECKPOINTS, self.mesh)
         self._log: MetricsLog | None = None
         self._state: Any = None
-        self.stretched: dict[str, Any] = {}  # Its figures on longer sequences, if it has any.
+        self.extrapolated: dict[str, Any] = {}  # Its figures on longer sequences, if it has any.
         self._saved_step, self._saved_at = 0, 0.0
         self._window = 1  # The steps that take about `_WINDOW_SECONDS`, as all hosts agree.
         masked = dataset.train.take(np.arange(1))[1] is not None
@@ -66,9 +66,9 @@ class Trainer:
         memory.require_fit(plan)
         self.shape, self._plan = plan.shape, plan
         if config.plans_memory:
-            remark(f"  {config.spec.name} trains in {plan.describe()} on each device.")
+            log_once(f"  {config.spec.name} trains in {plan.describe()} on each device.")
         if (seen := self.normalised_together) not in (None, config.batch_size):
-            remark(f"  Batch norm sees {seen} of the {config.batch_size} examples at a time.")
+            log_once(f"  Batch norm sees {seen} of the {config.batch_size} examples at a time.")
         if thoroughly:
             import_orbax()
             one = dataclasses.replace(self.dataset.val, chosen=self.dataset.val.chosen[:1])
@@ -80,8 +80,8 @@ class Trainer:
         Returns that model's sums on the test set, unless this is a trial.
         """
         config, data, plan = self.config, self.dataset, self._plan
-        train = Feeder(data.train, self.shape, self.mesh, plan.block, plan.room, config.warp)
-        val, test = (self.scorer.feeder(split, plan.room) for split in (data.val, data.test))
+        train = Feeder(data.train, self.shape, self.mesh, plan.block, plan.free_bytes, config.warp)
+        val, test = (self.scorer.feeder(split, plan.free_bytes) for split in (data.val, data.test))
         size = plan.needed + sum(feeder.resident_bytes for feeder in (train, val, test))
         with memory.reserved(self.mesh, size, plan.limit, stop.poll), self._opened():
             try:
@@ -90,8 +90,8 @@ class Trainer:
                     self._save()
                 if config.longest:
                     model = self.programs.model
-                    self.stretched = stretched(model, self.best, config, data, stop.poll)
-                return None if config.trial else self._totals(self.best, test, stop)
+                    self.extrapolated = extrapolate(model, self.best, config, data, stop.poll)
+                return None if config.trial else finite(self._totals(self.best, test, stop))
             except Interrupted:
                 self._save()
                 raise
@@ -104,8 +104,7 @@ class Trainer:
 
     @property
     def best_score(self) -> Score:
-        history, examples = self.history, len(self.dataset.val)
-        return self.objective.score_type(history.best_accuracy, history.best_loss, examples)
+        return self.objective.score_type(*self.history.best_score, len(self.dataset.val))
 
     @property
     def normalised_together(self) -> int | None:
@@ -141,19 +140,13 @@ class Trainer:
         self._state = hosts.replicate(state, self.mesh)
 
     def _open_log(self) -> None:
-        history = self.history
-        self._log = MetricsLog(
-            self.workdir,
-            history.step,
-            history.validated,
-            self.config.tensorboard,
-            self.objective.running,
-        )
+        done = self.history.step, self.history.validated
+        self._log = MetricsLog(self.workdir, *done, self.config.tensorboard, self.objective.running)
 
     def _train(self, train: Feeder, val: Feeder, stop: StopRequest) -> None:
         config, history = self.config, self.history
-        cursor = Cursor(train.blocks(self._picks, range(history.step, self.steps)), train.size)
-        knobs = hosts.replicate(as_arrays(Knobs.of(config, self.steps)), self.mesh)
+        cursor = Cursor(train.blocks(self._indices, range(history.step, self.steps)), train.size)
+        hyper = hosts.replicate(as_arrays(Hyperparameters.of(config, self.steps)), self.mesh)
         title = f"{config.task} {config.spec.name}"
         first, self._saved_at = history.step, time.monotonic()
         with Progress(title, self.steps, "step", first) as progress:
@@ -161,7 +154,7 @@ class Trainer:
                 while history.step < target:
                     began, count = time.monotonic(), min(self._window, target - history.step)
                     calls = cursor.calls(count, config.steps_per_call or count)
-                    losses = [self._record(rows) for rows in fetched(self._steps(calls, knobs))]
+                    losses = [self._record(rows) for rows in fetched(self._steps(calls, hyper))]
                     seconds = time.monotonic() - began
                     history.seconds += seconds
                     if history.step > first + 1:  # The first step is slow.
@@ -173,16 +166,20 @@ class Trainer:
                 if hosts.largest(self._is_due(_VALIDATED_SECONDS))[0]:
                     self._save()
 
-    def _picks(self, steps: range) -> Picks:
+    def _indices(self, steps: range) -> BatchIndices:
         config, data = self.config, self.dataset
         is_random = bool(config.dropout or config.warp)
-        picks = training_picks(len(data.train), self.shape, config.seed, steps, is_random=is_random)
+        indices = training_indices(
+            len(data.train), self.shape, config.seed, steps, is_random=is_random
+        )
         length = data.preprocessing.layout.length
-        return grown(picks, steps, config.grow * self.steps, length) if config.grow else picks
+        return grown(indices, steps, config.grow * self.steps, length) if config.grow else indices
 
-    def _steps(self, calls: Iterator[tuple[Any, np.ndarray]], knobs: Knobs) -> Iterator[Any]:
+    def _steps(
+        self, calls: Iterator[tuple[Any, np.ndarray]], hyper: Hyperparameters
+    ) -> Iterator[Any]:
         for block, span in calls:
-            self._state, metrics = self._plan.step(self._state, block, span, knobs)
+            self._state, metrics = self._plan.step(self._state, block, span, hyper)
             yield metrics, span
 
     def _between_windows(self, pace: float, stop: StopRequest) -> None:
@@ -224,24 +221,19 @@ class Trainer:
 
     def _validate(self, val: Feeder, stop: StopRequest) -> None:
         history, variables = self.history, jax.tree.map(np.array, self._state.variables)
-        score = self.objective.score_type.of(self._totals(variables, val, stop))
+        score = self.objective.score(self._totals(variables, val, stop))
         self._require_finite({"validation loss": score.loss}, history.step)
         if self._log is not None:
             self._log.write_validation(history.step, self.objective.figures(score))
         history.validated, rank = history.step, self.objective.rank
         if not history.best_step or rank(score) > rank(self.best_score):
-            history.best_step = history.step
-            history.best_accuracy, history.best_loss = score[:2]
-            self.best = variables
+            history.best_step, history.best_score, self.best = history.step, score[:2], variables
 
     def _require_finite(self, values: dict[str, float], step: int) -> None:
         for name, value in values.items():
             if not math.isfinite(value):
-                kept = (
-                    f"the checkpoint of step {self._saved_step} is kept"
-                    if self._saved_step
-                    else "nothing was saved"
-                )
+                saved = self._saved_step
+                kept = f"the checkpoint of step {saved} is kept" if saved else "nothing was saved"
                 raise DivergedError(
                     f"The {name} is {value} at step {step}; {kept}. Try a lower --learning_rate in"
                     " a new --workdir."

@@ -35,7 +35,7 @@ _freed = threading.Condition()
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     """A step, and the bytes that it needs on each device. `step` is None if it was refused.
 
     `step` is the compiled `make_train_loop`, for blocks of `block` batches.
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     block: int = 1
 
     @property
-    def room(self) -> float:
+    def free_bytes(self) -> float:
         """The bytes that one split's examples may take on each device."""
         spare = _USABLE * self.limit - self.needed
         return min(_DATA_SHARE * self.limit, spare / 3, _MOST_DATA)
@@ -68,7 +68,7 @@ class Plan(NamedTuple):
 
 def plan_step(
     config: Config, layout: Layout, masked: bool, mesh: Mesh, limit: float, state: TrainState
-) -> Plan:
+) -> StepPlan:
     """Compiles the trainer's step. Unless the user has chosen, it is shrunk until it fits.
 
     Args:
@@ -77,7 +77,7 @@ def plan_step(
         state: the shapes of what is trained.
     """
 
-    def attempt(config: Config) -> Plan:
+    def attempt(config: Config) -> StepPlan:
         shape = shape_for(config, layout, mesh)
         model = for_the_engine(build_model(config, layout), config)
         loop = make_train_loop(model, objective_of(layout), mesh, shape.micro, **compiling(config))
@@ -88,8 +88,8 @@ def plan_step(
         except jax.errors.JaxRuntimeError as error:
             if not is_out_of_memory(error):
                 raise
-            return Plan(config, shape, None, _refused_bytes(str(error)) or 2 * limit, limit)
-        return Plan(config, shape, compiled, planned_bytes(compiled), limit, block)
+            return StepPlan(config, shape, None, _refused_bytes(str(error)) or 2 * limit, limit)
+        return StepPlan(config, shape, compiled, planned_bytes(compiled), limit, block)
 
     return shrink_to_fit(attempt, config) if config.plans_memory else attempt(config)
 
@@ -119,7 +119,7 @@ def reserved(mesh: Mesh, size: float, limit: float, poll: Callable[[], None]) ->
             _freed.notify_all()
 
 
-def shrink_to_fit(attempt: Callable[[Config], Plan], config: Config) -> Plan:
+def shrink_to_fit(attempt: Callable[[Config], StepPlan], config: Config) -> StepPlan:
     """Micro-batches cost no extra arithmetic, so they come first, unless batch norm needs all."""
     plan = attempt(config)
     while not plan.fits:
@@ -137,7 +137,7 @@ def shrink_to_fit(attempt: Callable[[Config], Plan], config: Config) -> Plan:
     return plan
 
 
-def require_fit(plan: Plan) -> None:
+def require_fit(plan: StepPlan) -> None:
     """A size that the user chose is tried even above the limit, if the compiler accepts it."""
     if plan.step is None or (not plan.fits and plan.config.remat and plan.shape.micro == 1):
         raise RunError(f"A training step does not fit the device, in {plan.describe()}. {ADVICE}")

@@ -7,7 +7,6 @@ from typing import Any
 
 from yb_jax.errors import needed
 from yb_jax.files import write_text
-from yb_jax.training.engine.step import StepMetrics
 
 METRICS_FORMAT = 1
 Record = dict[str, Any]
@@ -17,14 +16,9 @@ class MetricsLog:
     """Appends to `metrics.jsonl`, after dropping what a killed run logged past its checkpoint."""
 
     def __init__(
-        self,
-        workdir: Path,
-        trained: int,
-        validated: int,
-        tensorboard: bool,
-        running: str = "accuracy",
+        self, workdir: Path, trained: int, validated: int, tensorboard: bool, running: str
     ) -> None:
-        self._names = StepMetrics("loss", running, "grad_norm")  # type: ignore[arg-type]
+        self._names = "loss", running, "grad_norm"
         figures = "".join(f', "{name}": %r' for name in self._names)
         self._step = f'{{"format": {METRICS_FORMAT}, "step": %d, "split": "train"{figures}}}\n'
         self._board: Any = (

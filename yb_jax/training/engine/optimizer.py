@@ -12,7 +12,7 @@ from yb_jax.layers.groups import param_groups
 from yb_jax.training.settings.config import Config
 
 
-class Knobs(NamedTuple):
+class Hyperparameters(NamedTuple):
     """The settings that a training step takes as arguments, so that one program serves them all."""
 
     learning_rate: Any = 1e-3
@@ -26,7 +26,7 @@ class Knobs(NamedTuple):
     label_smoothing: Any = 0.0
 
     @classmethod
-    def of(cls, config: Config, steps: int) -> "Knobs":
+    def of(cls, config: Config, steps: int) -> "Hyperparameters":
         shared = {name: getattr(config, name) for name in cls._fields[3:]}
         return cls(config.learning_rate, steps, _warmup_steps(config.warmup, steps), **shared)
 
@@ -63,32 +63,34 @@ def make_optimizer(
         raise UsageError(f"warmup is a fraction of the steps, from 0 to 1, not {warmup}.")
     factors = (filter_factor, position_factor, max_pole_rate)
     return adamw(
-        Knobs(learning_rate, steps, _warmup_steps(warmup, steps), weight_decay, clip, *factors)
+        Hyperparameters(
+            learning_rate, steps, _warmup_steps(warmup, steps), weight_decay, clip, *factors
+        )
     )
 
 
-def adamw(knobs: Knobs) -> optax.GradientTransformation:
-    """The optimiser for these knobs, which may be traced. Its state does not hold them."""
+def adamw(hyper: Hyperparameters) -> optax.GradientTransformation:
+    """The optimiser for these hyper, which may be traced. Its state does not hold them."""
 
     def at(peak: Any, decay: Any = 0.0) -> optax.GradientTransformation:
-        return optax.adamw(lambda step: peak * _schedule(step, knobs), weight_decay=decay)
+        return optax.adamw(lambda step: peak * _schedule(step, hyper), weight_decay=decay)
 
     def by_group(tree: Any) -> optax.GradientTransformation:
-        rate, decay = knobs.learning_rate, knobs.weight_decay
-        pole_rate = jnp.minimum(rate, knobs.max_pole_rate)
+        rate, decay = hyper.learning_rate, hyper.weight_decay
+        pole_rate = jnp.minimum(rate, hyper.max_pole_rate)
         groups: dict[Any, optax.GradientTransformation] = {
             "weight": at(rate, decay),
             "no_decay": at(rate),
-            "filter": at(rate * knobs.filter_factor, decay / knobs.filter_factor),
+            "filter": at(rate * hyper.filter_factor, decay / hyper.filter_factor),
             "pole": at(pole_rate),
             "recurrence": at(rate / 2),
-            "position": at(rate * knobs.position_factor),
+            "position": at(rate * hyper.position_factor),
         }
         # Even an empty group has a state, and stored checkpoints hold exactly the six above.
         if "decayed_pole" in jax.tree.leaves(param_groups(tree)):
             groups["decayed_pole"] = at(pole_rate, decay)
         return optax.chain(
-            optax.clip_by_global_norm(jnp.where(knobs.clip > 0, knobs.clip, math.inf)),
+            optax.clip_by_global_norm(jnp.where(hyper.clip > 0, hyper.clip, math.inf)),
             optax.multi_transform(groups, param_groups),
         )
 
@@ -102,8 +104,8 @@ def _warmup_steps(fraction: float, steps: int) -> int:
     return min(round(float(fraction) * int(steps)), int(steps) - 1)
 
 
-def _schedule(step: Any, knobs: Knobs) -> jax.Array:
+def _schedule(step: Any, hyper: Hyperparameters) -> jax.Array:
     """The share of the peak rate. The first step is above zero, so that no batch is wasted."""
-    cooled = jnp.minimum((step - knobs.warmup_steps) / (knobs.steps - knobs.warmup_steps), 1)
-    warming = (step + 1) / (knobs.warmup_steps + 1)
-    return jnp.where(step < knobs.warmup_steps, warming, (1 + jnp.cos(jnp.pi * cooled)) / 2)
+    cooled = jnp.minimum((step - hyper.warmup_steps) / (hyper.steps - hyper.warmup_steps), 1)
+    warming = (step + 1) / (hyper.warmup_steps + 1)
+    return jnp.where(step < hyper.warmup_steps, warming, (1 + jnp.cos(jnp.pi * cooled)) / 2)

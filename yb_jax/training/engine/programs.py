@@ -33,14 +33,14 @@ class Programs:
         )
         self._compiling = threading.Lock()
         self._planner = functools.partial(memory.plan_step, config, layout, masked, mesh, limit)
-        self._compiled: tuple[memory.Plan, Scorer] | None = None
+        self._compiled: tuple[memory.StepPlan, Scorer] | None = None
         self.initialize = jax.jit(
             functools.partial(initial_state, self.model, layout), **memory.compiling(config)
         )
         # Tracing the model now reports a bad option before anything is written.
         self.abstract_state = self.initialize.eval_shape(0)
 
-    def compiled(self) -> tuple[memory.Plan, Scorer]:
+    def compiled(self) -> tuple[memory.StepPlan, Scorer]:
         """The training step, shrunk until it fits, and a scorer with batches of its shape."""
         with self._compiling:  # Runs that share a device wait for one compilation.
             if self._compiled is None:
@@ -52,7 +52,7 @@ class Programs:
 def programs_for(
     config: Config, layout: Layout, masked: bool, mesh: Mesh, limit: float
 ) -> Programs:
-    """The same object for runs that differ only in their seed, their data or their `Knobs`."""
+    """One object for runs that differ only in their seed, data or `Hyperparameters`."""
     batches = config.batch_size, config.micro_batch, config.plans_memory, masked
     calls = config.steps_per_call, config.deterministic
     arithmetic = [jax.config.values[f"jax_{n}"] for n in ("enable_x64", "default_matmul_precision")]

@@ -12,9 +12,10 @@ from jax.sharding import Mesh
 
 from yb_jax.data.dataset import Examples
 from yb_jax.data.source import CLASSIFICATION, Layout
+from yb_jax.errors import RunError
 from yb_jax.models.block import unbound
 from yb_jax.ops.platform import target
-from yb_jax.training.engine.batches import BatchShape, batch_shape, scoring_picks
+from yb_jax.training.engine.batches import BatchShape, batch_shape, scoring_indices
 from yb_jax.training.engine.feeding import Cursor, Feeder, block_size, fetched
 from yb_jax.training.engine.hosts import replicate
 from yb_jax.training.engine.step import Batch, make_logits_step, make_scoring_loop
@@ -58,6 +59,16 @@ def useful_devices(config: Config, layout: Layout) -> list[Any]:
     return devices[: max(1, count)]
 
 
+def finite(totals: Totals) -> Totals:
+    """Of held-out examples, under a model whose validation score was finite."""
+    if not all(np.isfinite(total).all() for total in totals.values()):
+        raise RunError(
+            "The score is not finite: a held-out example has a value far beyond those of training,"
+            " such as an instrument's 9.9e37. Mend or remove it, and use a new --workdir."
+        )
+    return totals
+
+
 def _scans(config: Config) -> bool:
     mixers = jax.tree.leaves(engine_mixers(config.spec.parts, config))
     return any(getattr(unbound(mixer), "scans", False) for mixer in mixers)
@@ -78,10 +89,10 @@ class Scorer:
         self._totals = make_scoring_loop(model, objective, mesh, shape.micro, **compiling)
         self._logits = make_logits_step(model, mesh, shape.micro)
 
-    def feeder(self, examples: Examples, room: float = 0) -> Feeder:
+    def feeder(self, examples: Examples, free_bytes: float = 0) -> Feeder:
         """For examples that are scored again and again. See `Feeder`."""
         size = min(_MOST_BATCHES, block_size(examples.preprocessing.layout, self._shape))
-        return Feeder(examples, self._shape, self._mesh, size, room)
+        return Feeder(examples, self._shape, self._mesh, size, free_bytes)
 
     def totals(
         self,
@@ -111,5 +122,5 @@ class Scorer:
 
     def _blocks(self, feeder: Feeder) -> tuple[int, Iterator[Batch]]:
         count = math.ceil(len(feeder.examples) / self._shape.padded)
-        picks = functools.partial(scoring_picks, len(feeder.examples), self._shape)
-        return count, feeder.blocks(picks, range(count))
+        indices = functools.partial(scoring_indices, len(feeder.examples), self._shape)
+        return count, feeder.blocks(indices, range(count))

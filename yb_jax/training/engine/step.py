@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from yb_jax.data.source import Layout
 from yb_jax.layers.base import FILTERS_IN, FILTERS_OUT
 from yb_jax.models.norms import STATISTICS
-from yb_jax.training.engine.optimizer import Knobs, adamw
+from yb_jax.training.engine.optimizer import Hyperparameters, adamw
 from yb_jax.training.objectives.base import Objective, Totals
 
 AXIS = "batch"
@@ -50,19 +50,19 @@ def model_variables(params: Any, statistics: Any) -> dict[str, Any]:
 
 class StepMetrics(NamedTuple):
     loss: jax.Array
-    accuracy: jax.Array
+    running: jax.Array  # The objective's figure of that name.
     grad_norm: jax.Array
 
 
 def initial_state(model: nn.Module, layout: Layout, seed: Any) -> TrainState:
     variables = model.init(jax.random.key(seed), jnp.zeros(*layout.inputs(1)))
     params = variables["params"]
-    return TrainState(params, adamw(Knobs()).init(params), variables.get(STATISTICS))
+    return TrainState(params, adamw(Hyperparameters()).init(params), variables.get(STATISTICS))
 
 
 def abstract_inputs(
     state: TrainState, mesh: Mesh, layout: Layout, size: int, rows: int, masked: bool
-) -> tuple[TrainState, Batch, Any, Knobs]:
+) -> tuple[TrainState, Batch, Any, Hyperparameters]:
     """The shapes and shardings of a loop's arguments, for blocks of `size` batches of `rows`."""
 
     def split(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
@@ -76,12 +76,12 @@ def abstract_inputs(
     labels = split(*layout.labels(rows))
     mask = split(tokens, bool) if masked else None
     batch = Batch(inputs, mask, labels, split((rows,), jnp.float32), split((rows,), jnp.uint32))
-    span, knobs = jax.tree.map(whole, (np.zeros(2, np.int32), as_arrays(Knobs())))
-    return jax.tree.map(whole, state), batch, span, knobs
+    span, hyper = jax.tree.map(whole, (np.zeros(2, np.int32), as_arrays(Hyperparameters())))
+    return jax.tree.map(whole, state), batch, span, hyper
 
 
-def as_arrays(knobs: Knobs) -> Knobs:
-    return jax.tree.map(np.float32, knobs)
+def as_arrays(hyper: Hyperparameters) -> Hyperparameters:
+    return jax.tree.map(np.float32, hyper)
 
 
 def make_train_loop(
@@ -89,10 +89,10 @@ def make_train_loop(
     objective: Objective,
     mesh: Mesh,
     micro_batch: int,
-    optimizer_for: Callable[[Knobs], optax.GradientTransformation] = adamw,
+    optimizer_for: Callable[[Hyperparameters], optax.GradientTransformation] = adamw,
     **compiling: Any,
 ) -> Any:
-    """Returns `loop(state, block, span, knobs) -> (state, metrics)`: a step for each batch in span.
+    """Returns `loop(state, block, span, hyper) -> (state, metrics)`: a step for each batch in span.
 
     It consumes `state`. The span is traced, so one program runs however the steps are grouped.
 
@@ -103,9 +103,9 @@ def make_train_loop(
     """
     step = _train_step(model, objective, micro_batch, optimizer_for)
 
-    def train_loop(state: TrainState, block: Batch, span: jax.Array, knobs: Knobs) -> Any:
+    def train_loop(state: TrainState, block: Batch, span: jax.Array, hyper: Hyperparameters) -> Any:
         def packed(state: TrainState, batch: Batch) -> tuple[TrainState, jax.Array]:
-            state, metrics = step(state, batch, knobs)
+            state, metrics = step(state, batch, hyper)
             return state, jnp.stack(metrics).astype(jnp.float32)
 
         return _through(
@@ -120,8 +120,8 @@ def _train_step(
     model: nn.Module,
     objective: Objective,
     micro_batch: int,
-    optimizer_for: Callable[[Knobs], optax.GradientTransformation],
-) -> Callable[[TrainState, Batch, Knobs], tuple[TrainState, StepMetrics]]:
+    optimizer_for: Callable[[Hyperparameters], optax.GradientTransformation],
+) -> Callable[[TrainState, Batch, Hyperparameters], tuple[TrainState, StepMetrics]]:
     model = model.clone(axis_name=AXIS)
 
     def summed_loss(
@@ -139,7 +139,9 @@ def _train_step(
         weighted = jax.tree.map(lambda value: value * sums["count"], changed.get(STATISTICS))
         return sums["loss"], {**sums, STATISTICS: weighted}
 
-    def train_step(state: TrainState, batch: Batch, knobs: Knobs) -> tuple[TrainState, StepMetrics]:
+    def train_step(
+        state: TrainState, batch: Batch, hyper: Hyperparameters
+    ) -> tuple[TrainState, StepMetrics]:
         fixed = {STATISTICS: state.statistics} if state.statistics else {}
         # Each filter is built and differentiated once, not in every micro-batch.
         filters, pull_back = jax.vjp(
@@ -149,7 +151,7 @@ def _train_step(
 
         def add(total: Any, micro: Batch) -> tuple[Any, Totals]:
             part, sums = jax.grad(summed_loss, has_aux=True)(
-                learned, fixed, micro, knobs.label_smoothing
+                learned, fixed, micro, hyper.label_smoothing
             )
             return jax.tree.map(jnp.add, total, part), sums
 
@@ -159,9 +161,9 @@ def _train_step(
         grads, sums = jax.lax.psum((grads, _sum_stacked(sums)), AXIS)
         count = jnp.where(sums["count"] == 0, 1, sums["count"])  # No step may have a label.
         grads, means = jax.tree.map(lambda total: total / count, (grads, sums))
-        updates, moments = optimizer_for(knobs).update(grads, state.optimizer, state.params)
+        updates, moments = optimizer_for(hyper).update(grads, state.optimizer, state.params)
         state = TrainState(optax.apply_updates(state.params, updates), moments, means[STATISTICS])
-        return state, StepMetrics(means["loss"], means["correct"], optax.tree.norm(grads))
+        return state, StepMetrics(means["loss"], means[objective.running], optax.tree.norm(grads))
 
     return train_step
 

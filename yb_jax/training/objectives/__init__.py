@@ -21,14 +21,11 @@ OBJECTIVES: dict[str, Objective] = {
 def name_of_objective(layout: Layout) -> str:
     if layout.is_numeric:
         return REGRESSION
-    return (
-        TOKEN_LANGUAGE
-        if (layout.objective, layout.kind) == (LANGUAGE, "tokens")
-        else layout.objective
-    )
+    has_ids = (layout.objective, layout.kind) == (LANGUAGE, "tokens")
+    return TOKEN_LANGUAGE if has_ids else layout.objective
 
 
 def objective_of(layout: Layout) -> Objective:
     if layout.is_numeric:
-        return Regression(layout.target_scale)
+        return Regression(layout.target_mean, layout.target_scale)
     return OBJECTIVES[name_of_objective(layout)]

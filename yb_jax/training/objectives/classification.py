@@ -4,6 +4,7 @@ from typing import Any
 
 import flax.linen as nn
 import jax
+import numpy as np
 
 from yb_jax.data import Dataset
 from yb_jax.data.source import Layout
@@ -48,13 +49,18 @@ class ByClass(Objective):
         names = list(dataset.preprocessing.label_names)
         return {"macro_f1": f1, "classes": {"names": names, **counts}}
 
+    def constant_details(self, dataset: Dataset) -> dict[str, Any]:
+        members = dataset.test.label_counts()
+        is_guess = np.arange(len(members)) == members.argmax()
+        totals = {"members": members, "found": members * is_guess}
+        totals["guessed"] = members.sum() * is_guess
+        if len(members) <= _MOST_CONFUSED:
+            totals["confusion"] = np.outer(members, is_guess)
+        return self.details(totals, dataset)
+
 
 class Classification(ByClass):
     def model(self, layout: Layout, pool: str, **scaffold: Any) -> nn.Module:
         return SequenceClassifier(
-            num_classes=len(layout.label_names),
-            vocab_size=layout.vocab_size,
-            paired=layout.paired,
-            pool=pool,
-            **scaffold,
+            num_classes=len(layout.label_names), paired=layout.paired, pool=pool, **scaffold
         )

@@ -31,7 +31,8 @@ class Language(Objective):
 
     def model(self, layout: Layout, pool: str, **scaffold: Any) -> nn.Module:
         kind, size = _PackedModel if layout.packed else TokenModel, layout.num_classes
-        return kind(num_classes=size, vocab_size=size + 1, **scaffold)
+        scaffold["vocab_size"] = size + 1
+        return kind(num_classes=size, **scaffold)
 
     def share(self, each: Totals) -> jax.Array:
         return each["loss"] / math.log(2)

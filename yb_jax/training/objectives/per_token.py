@@ -16,9 +16,7 @@ class PerToken(Objective):
     prefers_causality = True
 
     def model(self, layout: Layout, pool: str, **scaffold: Any) -> nn.Module:
-        return TokenModel(
-            num_classes=len(layout.label_names), vocab_size=layout.vocab_size, **scaffold
-        )
+        return TokenModel(num_classes=len(layout.label_names), **scaffold)
 
 
 class PerStep(PerToken, ByClass):

@@ -5,84 +5,26 @@ import difflib
 import functools
 import json
 import math
-import os
 from collections.abc import Collection
 from typing import Any
 
-from yb_jax.data.config import MAX_LENGTH, DataConfig, setting
-from yb_jax.errors import UsageError, require_positive
-from yb_jax.models.block import GATES, RESIDUALS
-from yb_jax.models.classifier import POOLS
-from yb_jax.models.norms import NORMS
-from yb_jax.models.scaffold import POSITIONS
+from yb_jax.data.config import MAX_LENGTH, DataConfig, Role, setting
+from yb_jax.errors import UsageError
 from yb_jax.training.settings import own_code
 from yb_jax.training.settings.mixers import MixerSpec, pinned_sources
+from yb_jax.training.settings.parts import ModelConfig, OptimizerConfig, RuntimeConfig
 
-AUTO = "auto"  # Until `settle` has seen the data.
 
-
-@dataclasses.dataclass(frozen=True)
-class Config(DataConfig):
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Config(RuntimeConfig, OptimizerConfig, ModelConfig, DataConfig):
     """A resolved run. Build one with `make_config`; `yb-jax train --help` explains each field."""
 
-    task: str = setting("", "A task's name, or a recipe file.")
-    preset: str = setting("quick", "The recipe's preset: quick, standard, paper or lra.")
-    mixer: str = setting("yb", "A mixer's name, a hybrid A+B, or MODULE:CLASS or FILE.py:CLASS.")
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)
-    seed: int = setting(0, "Seeds the parameters, the order of examples and dropout.")
-
-    width: int = setting(64, "Channels.")
-    depth: int = setting(4, "Blocks.")
-    mlp_ratio: int = setting(2, "The MLP's width over the block's; 0 for no MLP.")
-    dropout: float = setting(0.0, "The dropout rate.")
-    gate: str = setting("none", "What follows the mixer's output.", *GATES)
-    position_scale: float = setting(0.0, "Initial deviation of learned positions; 0 for none.")
-    positions: str = setting("table", "How learned positions are built.", *POSITIONS)
-    pool: str = setting("mean", "Pooling over the tokens.", *POOLS)
-    dtype: str = setting("float32", "The dtype of activations.", "float32", "bfloat16")
-
-    batch_size: int = setting(32, "Examples per update, over all devices.")
-    steps: int = setting(0, "Updates; 0 derives them from epochs.")
-    epochs: float = setting(1.0, "Passes over the training data, used when steps is 0.")
-    learning_rate: float = setting(3e-3, "AdamW's peak rate.")
-    warmup: float = setting(0.1, "The fraction of the steps spent warming up.")
-    weight_decay: float = setting(0.05, "Decay of matrices and filter weights.")
-    clip: float = setting(1.0, "The largest gradient norm; 0 for no clipping.")
-    filter_factor: float = setting(1.0, "A factor on the rate of generators and kernels.")
-    position_factor: float = setting(1.0, "A factor on the rate of learned positions.")
-    max_pole_rate: float = setting(1e-3, "A ceiling on the rate of poles and step sizes.")
-    label_smoothing: float = setting(0.0, "Smoothing of the training targets.")
-    validations: int = setting(0, "Evenly spaced validations; 0 for one an epoch.")
-
-    micro_batch: int = setting(0, "Examples a device handles at once; 0 chooses.", free=True)
-    remat: bool = setting(
-        False, "Recompute blocks in the backward pass; by default, if needed.", free=True
-    )
-    checkpoint_seconds: float = setting(300.0, "Seconds between timed checkpoints.", free=True)
-    tensorboard: bool = setting(False, "Also write TensorBoard events.", free=True)
-
-    _: dataclasses.KW_ONLY
-    norm: str = setting("layer", "The blocks' normalisation.", *NORMS)
-    post_norm: bool = setting(False, "Normalise after each residual sum, not before each branch.")
-    tie_dropout: bool = setting(False, "Drop a channel at all of an example's tokens or at none.")
-    residual: str = setting("output", "What of the mixer a block adds.", *RESIDUALS)
-    period: int | str = setting(
-        AUTO, "Tell mixers after how many steps inputs repeat: auto, 0 or a number."
-    )
-    warp: float = setting(0.0, "Stretch and scale training series at random, by about this share.")
-    parameters: int = setting(0, "Size the MLP so that the model has about this many; 0 not to.")
-    trial: bool = setting(False, "Score on validation data alone, and never on the test set.")
-    mlp_extra: int = setting(0, "Units that the MLP has beyond its ratio, to match another model.")
-    grow: float = setting(0.0, "The share of training over which the scored prefix grows to all.")
+    task: str = setting("", "A task's name, or a recipe file.", role=Role.NAME)
+    preset: str = setting("quick", "One of the recipe's, such as quick or paper.", role=Role.NAME)
+    seed: int = setting(0, "Seeds the parameters, the examples' order and dropout.", role=Role.NAME)
+    trial: bool = setting(False, "Score on validation data alone, never on test.", role=Role.NAME)
     longest: int = setting(0, "Rank by longer sequences, and stream up to this length; 0 not to.")
     init_from: str = setting("", "A finished run, whose weights and preprocessing to start from.")
-    mixer_code: str = setting("", "The fingerprint of the code of a mixer of your own.")
-    steps_per_call: int = setting(
-        0, "The most steps in one call to a device; 0 chooses.", free=True
-    )
-    deterministic: bool = setting(
-        False, "Keep a GPU to operations that repeat exactly, which may be slower.", free=True
-    )
 
     # What `make_config` took from recipes and defaults, spelled as in `settings`. Where a stored
     # run differs in one of these, the recipe has changed and the stored run's value is used.
@@ -92,18 +34,9 @@ class Config(DataConfig):
     tuned_for: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        for field in FIELDS.values():
-            object.__setattr__(self, field.name, _typed(field, getattr(self, field.name)))
         super().__post_init__()
-        positive = ("width", "depth", "batch_size", "epochs", "learning_rate")
-        require_positive(**{name: getattr(self, name) for name in (*positive, "filter_factor")})
-        for name, limit in (("dropout", 1), ("warmup", 1), ("label_smoothing", 1), ("seed", 2**31)):
-            if getattr(self, name) >= limit:
-                raise UsageError(f"{name} must be below {limit}, not {getattr(self, name)}.")
-        if self.grow > 1 or self.longest > MAX_LENGTH:
-            raise UsageError(f"grow is at most 1, and longest at most {MAX_LENGTH:,}. Lower it.")
-        if self.parameters and not self.mlp_ratio:
-            raise UsageError("Parameters are matched by sizing the MLP. Raise --mlp_ratio from 0.")
+        if self.seed >= 2**31 or self.longest > MAX_LENGTH:
+            raise UsageError(f"seed must be below {2**31}, and longest at most {MAX_LENGTH:,}.")
 
     @functools.cached_property
     def spec(self) -> MixerSpec:
@@ -122,8 +55,7 @@ class Config(DataConfig):
 
     def identity(self) -> dict[str, Any]:
         """The fields that decide the result, as JSON would return them."""
-        fields = [name for name, field in FIELDS.items() if not field.metadata.get("free")]
-        return json.loads(json.dumps({name: getattr(self, name) for name in fields}))
+        return json.loads(json.dumps({k: getattr(self, k) for k in FIELDS if k not in FREE}))
 
     def settings(self) -> dict[str, Any]:
         """`identity` with each of the mixer's options on its own, as `options.NAME`."""
@@ -194,32 +126,16 @@ class Config(DataConfig):
 FIELDS = {field.name: field for field in dataclasses.fields(Config) if field.compare}
 OPTION, FLAG, CODE = "options.", "flag", "mixer_code"
 TUNED, OTHER_SIZE, UNTUNED = "tuned", "tuned at another size", "not tuned"
-# What tuning chose holds for the data and the sizes that it was chosen on.
+
+
+def with_role(role: Role) -> tuple[str, ...]:
+    return tuple(name for name, field in FIELDS.items() if role in field.metadata["role"])
+
+
+FREE = with_role(Role.FREE)
 SIZES = (
     *(f.name for f in dataclasses.fields(DataConfig) if f.name not in ("data_dir", "split_apart")),
-    *("width", "depth", "mlp_ratio", "mlp_extra", "parameters", "batch_size", "steps", "epochs"),
-)
-OF_THE_BLOCKS = (
-    *(
-        "width",
-        "depth",
-        "mlp_ratio",
-        "mlp_extra",
-        "parameters",
-        "gate",
-        "residual",
-        "pool",
-        "dtype",
-    ),
-    *(
-        "norm",
-        "post_norm",
-        "dropout",
-        "tie_dropout",
-        "position_scale",
-        "positions",
-        "position_factor",
-    ),
+    *with_role(Role.SIZE),
 )
 
 
@@ -228,7 +144,7 @@ def flat_settings(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if name != "options"} | options
 
 
-def spelled(settings: dict[str, Any]) -> str:
+def format_settings(settings: dict[str, Any]) -> str:
     return " ".join(f"{name.removeprefix(OPTION)}={value}" for name, value in settings.items())
 
 
@@ -238,21 +154,3 @@ def unknown_name(kind: str, name: str, valid: list[str], prefix: str = "") -> Us
     return UsageError(
         f"Unknown {kind} {prefix}{name}.{hint} Choose from: {', '.join(sorted(valid))}."
     )
-
-
-def _typed(field: dataclasses.Field[Any], value: Any) -> Any:
-    """Checks a value against its field's default. No number in a config is negative."""
-    wanted: Any = dict if field.name == "options" else type(field.default)
-    if field.name == "period" and value != AUTO:
-        if not str(value).isdecimal() or int(value) == 1 or int(value) > MAX_LENGTH:
-            raise UsageError(f"period must be auto, 0 or from 2 to {MAX_LENGTH:,}, not {value!r}.")
-        return int(value)
-    if wanted is float and type(value) is int:
-        value = float(value)
-    if wanted is str and (isinstance(value, os.PathLike) or field.name.endswith("_column")):
-        value = str(value)
-    if type(value) is not wanted:
-        raise UsageError(f"{field.name} must be of type {wanted.__name__}, not {value!r}.")
-    if wanted in (int, float) and not 0 <= value < math.inf:
-        raise UsageError(f"{field.name} must be finite and not negative, not {value}.")
-    return value

@@ -6,16 +6,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from yb_jax.console import muted, remark
+from yb_jax.console import log_once, muted
 from yb_jax.data import load_dataset
+from yb_jax.data.config import Role
 from yb_jax.data.registry import inapplicable, provider
 from yb_jax.errors import UsageError
 from yb_jax.files import as_text
 from yb_jax.models.scaffold import require_enough_blocks
 from yb_jax.training.objectives import OBJECTIVES
-from yb_jax.training.settings.config import AUTO, FIELDS, OF_THE_BLOCKS, Config
+from yb_jax.training.settings.config import FIELDS, Config, with_role
 from yb_jax.training.settings.mixers import LINEAR, MixerSpec
 from yb_jax.training.settings.model import parameter_groups
+from yb_jax.training.settings.parts import AUTO
 from yb_jax.training.settings.recipes import Recipe, built_in, load_recipe, task_names
 from yb_jax.training.settings.resolver import Layer, layers_for, resolve
 from yb_jax.training.settings.suitability import require_causal, require_packable
@@ -58,7 +60,7 @@ def make_config(
     config = inheriting(config) if start else config
     require_applicable([config], overrides)
     if load_recipe(task).match == "parameters" and not is_sized(config) and config.mixer != LINEAR:
-        remark(f"Beside larger mixers, a sweep would widen {config.spec.name}; see --parameters.")
+        log_once(f"Beside larger mixers, a sweep would widen {config.spec.name}; see --parameters.")
     return config
 
 
@@ -75,7 +77,7 @@ def configured(
     layers = layers_of(recipe, preset, str(spec))
     config = resolve(layers, flags, spec, tuned)
     if not task and preset == "quick" and (small := _recipe_for_few(config)):
-        remark("These are few series, so the recipe for small data applies.")
+        log_once("These are few series, so the recipe for small data applies.")
         layers = layers_of(built_in(small), preset, str(spec))
         config = resolve(layers, flags, spec, tuned)
 
@@ -119,11 +121,11 @@ def require_applicable(configs: Sequence[Config], overrides: dict[str, Any]) -> 
         mixers = " or ".join(dict.fromkeys(config.spec.name for config in configs))
         raise UsageError(f"{mixers} has no use for --period. Drop it.")
     if all(config.mixer == LINEAR for config in configs):
-        for name in (name for name in OF_THE_BLOCKS if name in overrides):
-            remark(f"{LINEAR} has no blocks, so --{name} changes nothing.")
+        for name in (name for name in with_role(Role.BLOCK) if name in overrides):
+            log_once(f"{LINEAR} has no blocks, so --{name} changes nothing.")
     for name, group in (("filter_factor", "filter"), ("position_factor", "position")):
         if overrides.get(name, 1) != 1 and not any(group in parameter_groups(c) for c in configs):
-            remark(f"--{name} governs no parameter of this model, and changes nothing.")
+            log_once(f"--{name} governs no parameter of this model, and changes nothing.")
     if overrides.get("mlp_extra") and all(c.parameters or not c.mlp_ratio for c in configs):
         raise UsageError("--mlp_extra does nothing with --parameters, or with no MLP. Drop it.")
 

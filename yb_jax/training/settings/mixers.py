@@ -4,7 +4,8 @@ import dataclasses
 import itertools
 import os
 import re
-from collections.abc import Mapping, Sequence
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,14 @@ class MixerSpec:
             raise UsageError(f"{LINEAR} is a whole model, so it joins no hybrid. Drop it.")
         return cls(tuple(itertools.starmap(_part, pinned_sources(mixer, fingerprint))))
 
+    @classmethod
+    def with_variant(cls, mixer: Any) -> "MixerSpec":
+        """`parse` for a row of a sweep, which may go on with options: `yb@num_basis=4`."""
+        if not isinstance(mixer, str):
+            return cls.parse(mixer)
+        name, *assignments = re.split(r"@(?=[\w.]+=)", mixer)
+        return cls.parse(name).with_options(parse_options(assignments))
+
     @property
     def codes(self) -> list[own_code.Code]:
         """Of the user's own parts, where it can be seen."""
@@ -76,7 +85,7 @@ class MixerSpec:
     @property
     def fingerprint(self) -> str:
         each = [part.code.fingerprint if part.code else "" for part in self.parts]
-        return "+".join(each) * any(each)
+        return "+".join(each) if any(each) else ""
 
     def __str__(self) -> str:
         return "+".join(part.source for part in self.parts)
@@ -106,12 +115,8 @@ class MixerSpec:
     def told(self, period: Any) -> "MixerSpec":
         """A copy whose parts have this period, if they use one and have none of their own."""
         users = (part for part in self.parts if getattr(part.module, "uses_period", False))
-        keys = (
-            [self._key(part, "period") for part in users]
-            if isinstance(period, int) and period
-            else []
-        )
-        return self.with_options(dict.fromkeys(keys, period) | self.options)
+        told = {self._key(part, "period"): period for part in users if period not in (0, "auto")}
+        return self.with_options(told | self.options)
 
     def keys_for(self, option: str) -> list[str]:
         """Those of its options that `NAME` or `MIXER.NAME` refers to, if any."""
@@ -169,6 +174,21 @@ def require_options(specs: Sequence[MixerSpec], options: Mapping[str, Any]) -> N
         require_choice(kind, name, sorted(valid))
         if not any(spec.share_of({option: options[option]}) for spec in specs):
             raise UsageError(f"No mixer here has the {name} {options[option]!r}. Drop that option.")
+
+
+def parse_options(assignments: Iterable[str]) -> dict[str, Any]:
+    """`NAME=VALUE` pairs, with values as in TOML, and anything else as a string."""
+    result = {}
+    for assignment in assignments:
+        name, equals, text = assignment.partition("=")
+        if not equals:
+            raise UsageError(f"--option takes NAME=VALUE, not {assignment!r}.")
+        try:
+            value = text.lower() if text in ("True", "False") else text
+            result[name] = tomllib.loads(f"value = {value}")["value"]
+        except tomllib.TOMLDecodeError:
+            result[name] = text
+    return result
 
 
 def sources_of(text: str) -> list[str]:

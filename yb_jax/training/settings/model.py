@@ -14,10 +14,11 @@ from yb_jax.layers import MIXERS, StreamingMixer, param_groups
 from yb_jax.layers.registry import option_defaults
 from yb_jax.models.block import unbound
 from yb_jax.models.linear import LinearModel
+from yb_jax.models.scaffold import Scaffold
 from yb_jax.ops.native import is_available
 from yb_jax.ops.platform import target
 from yb_jax.training.objectives import objective_of
-from yb_jax.training.settings.config import Config
+from yb_jax.training.settings.config import FIELDS, Config
 from yb_jax.training.settings.mixers import LINEAR, Part
 
 
@@ -25,24 +26,10 @@ def build_model(config: Config, layout: Layout) -> nn.Module:
     mixers = config.spec.preferring(model_depth=config.depth).told(config.period).parts
     if config.mixer == LINEAR:
         return LinearModel(mixers[0], layout.num_classes, solved=layout.is_numeric)
-    model = objective_of(layout).model(
-        layout,
-        mixer=mixers if len(mixers) > 1 else mixers[0],
-        width=config.width,
-        depth=config.depth,
-        mlp_ratio=config.mlp_ratio,
-        dropout=config.dropout,
-        gate=config.gate,
-        position_scale=config.position_scale,
-        positions=config.positions,
-        norm=config.norm,
-        post_norm=config.post_norm,
-        tie_dropout=config.tie_dropout,
-        residual=config.residual,
-        pool=config.pool,
-        dtype=jnp.dtype(config.dtype),
-        remat=config.remat,
-    )
+    shared = {name: getattr(config, name) for name in FIELDS.keys() & Scaffold.__annotations__}
+    shared |= {"mixer": mixers if len(mixers) > 1 else mixers[0], "dtype": jnp.dtype(config.dtype)}
+    shared["vocab_size"] = layout.vocab_size
+    model = objective_of(layout).model(layout, config.pool, **shared)
     if not config.parameters:
         hidden = config.mlp_ratio * config.width + config.mlp_extra
         return model.clone(mlp_width=hidden) if config.mlp_extra else model
@@ -96,7 +83,10 @@ def parameter_groups(config: Config) -> set[str]:
     """The optimiser's groups that its mixers and its positions are in."""
     x, key = jax.ShapeDtypeStruct((1, 8, config.width), jnp.float32), jax.random.key(0)
     shapes = [jax.eval_shape(unbound(part).init, key, x) for part in config.spec.parts]
-    return {*jax.tree.leaves(param_groups(shapes)), *["position"] * bool(config.position_scale)}
+    return {
+        *jax.tree.leaves(param_groups(shapes)),
+        *(["position"] if config.position_scale else []),
+    }
 
 
 def state_size(config: Config, length: int) -> int | None:

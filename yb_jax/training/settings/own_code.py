@@ -181,7 +181,8 @@ def _blamed_on(where: str) -> Iterator[None]:
         own = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == where]
         line = getattr(error, "lineno", None) or next(reversed(own), None)
         cause = f"{type(error).__name__}: {getattr(error, 'msg', error)}"
-        raise UsageError(f"{where}{f', line {line}' * bool(line)}: {cause}. Mend it.") from None
+        place = f"{where}, line {line}" if line else where
+        raise UsageError(f"{place}: {cause}. Mend it.") from None
 
 
 def _live_text(mixer: type) -> str:

@@ -83,7 +83,7 @@ def as_toml(tables: dict[tuple[str, ...], dict[str, Any]]) -> str:
 
     def text(name: tuple[str, ...], table: dict[str, Any]) -> str:
         lines = (f"{key(*k.split('.', 1))} = {value(v)}\n" for k, v in table.items())
-        return f"[{key(*name)}]\n" * bool(name) + "".join(lines)
+        return (f"[{key(*name)}]\n" if name else "") + "".join(lines)
 
     return "\n".join(text(name, table) for name, table in tables.items() if table)
 

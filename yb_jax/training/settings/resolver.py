@@ -8,15 +8,26 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from yb_jax.data.config import Role
 from yb_jax.data.registry import provider
 from yb_jax.errors import UsageError, require_choice
 from yb_jax.training.objectives import OBJECTIVES
-from yb_jax.training.settings.config import CODE, FIELDS, FLAG, OPTION, SIZES, Config, unknown_name
+from yb_jax.training.settings.config import (
+    CODE,
+    FIELDS,
+    FLAG,
+    OPTION,
+    SIZES,
+    Config,
+    unknown_name,
+    with_role,
+)
 from yb_jax.training.settings.mixers import MixerSpec, require_options, short_name, sources_of
 from yb_jax.training.settings.recipes import TUNED, Recipe, dotted
 
 _NOT_SETTINGS = ("mixers", "tune", TUNED)
-_ALWAYS_THE_USERS = ("task", "mixer", CODE, "preset", "seed", "trial")
 
 
 class Layer(NamedTuple):
@@ -77,7 +88,7 @@ def resolve(
     inherited = {
         name: value
         for name, value in (config.settings() | {"remat": config.remat}).items()
-        if origins.get(name) != FLAG and name not in _ALWAYS_THE_USERS
+        if origins.get(name) != FLAG and name not in with_role(Role.NAME)
     }
     return dataclasses.replace(
         config, inherited=inherited, origins=origins, tuned_for=chosen and sizes | chosen
@@ -90,6 +101,7 @@ def _flat(table: dict[str, Any], spec: MixerSpec) -> dict[str, Any]:
         raise unknown_name("setting", name, list(FIELDS))
     if not isinstance(options := table.get("options", {}), dict):
         raise UsageError(f"options must be a table of the mixer's options, not {options!r}.")
+    options = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
     options = dotted(options) if len(spec.parts) > 1 else options
     require_options([spec], options)
     own = {OPTION + name: value for name, value in spec.share_of(options).items()}

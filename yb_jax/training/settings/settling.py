@@ -1,11 +1,12 @@
 """The settings that need the data. Only settled values are stored and compared."""
 
-from yb_jax.console import remark
+from yb_jax.console import log_once
 from yb_jax.data import Dataset
 from yb_jax.data.period import measure_period
 from yb_jax.data.source import CLASSIFICATION
-from yb_jax.training.settings.config import AUTO, Config
+from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.mixers import LINEAR
+from yb_jax.training.settings.parts import AUTO
 from yb_jax.training.settings.suitability import UnsuitedError
 
 
@@ -26,7 +27,7 @@ def settle(config: Config, dataset: Dataset) -> Config:
         period = measure_period(dataset.train)
         if not layout.vocab_size:
             found = f"a period of {period:,} steps" if period else "no period"
-            remark(f"The training inputs of {config.task} have {found}. --period overrides that.")
+            log_once(f"The training inputs of {config.task} have {found}. --period overrides that.")
     if period == config.period:
         return config
     origin = "the data" if config.spec.uses_period else "the mixer has no use for one"

@@ -2,11 +2,11 @@
 
 import functools
 
-from yb_jax.console import remark
+from yb_jax.console import log_once
 from yb_jax.data.registry import provider
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, Guarantee, contract
-from yb_jax.layers.packing import PACKING, can_pack
+from yb_jax.layers.packing import can_pack
 from yb_jax.models.block import unbound
 from yb_jax.training.objectives import OBJECTIVES
 from yb_jax.training.settings.config import Config
@@ -23,17 +23,17 @@ class UnsuitedError(UsageError):
         self.cause = cause
 
 
-def causal_mixers() -> list[str]:
-    """The library's mixers that are causal, with `causal=True` where they have that option."""
+def mixers_with(guarantee: Guarantee) -> list[str]:
+    """The library's mixers that give it, with `causal=True` where they have that option."""
     built = {name: MixerSpec.parse(name).preferring(causal=True).parts[0]() for name in MIXERS}
-    return [name for name, mixer in built.items() if Guarantee.CAUSAL in mixer.guarantees]
+    return [name for name, mixer in built.items() if guarantee in mixer.guarantees]
 
 
 def require_causal(config: Config) -> None:
     """Goes by what the library's mixers declare."""
     for part in config.spec.parts:
         if part.source in MIXERS and Guarantee.CAUSAL not in unbound(part).guarantees:
-            switched = " with causal=false" if part.source in causal_mixers() else ""
+            switched = " with causal=false" if part.source in mixers_with(Guarantee.CAUSAL) else ""
             raise _looking_ahead(part.name + switched, config)
 
 
@@ -42,7 +42,7 @@ def require_packable(config: Config) -> None:
         if not can_pack(unbound(part)):
             raise UnsuitedError(
                 f"--pack does not suit {part.name}, which cannot keep packed documents apart",
-                f"These mixers can: {', '.join(PACKING)}.",
+                f"These mixers can: {', '.join(mixers_with(Guarantee.PACKS))}.",
             )
 
 
@@ -52,20 +52,20 @@ def examine_own_mixers(config: Config) -> None:
     vital = {contract.PACKING: config.pack, contract.STREAMING: config.longest}
     for part in (part for part in config.spec.parts if part.source not in (*MIXERS, LINEAR)):
         if part.code and part.code.is_live and not part.code.text:
-            remark(
+            log_once(
                 f"The source of {part.name} cannot be seen, so an edit of it will go unnoticed. Put"
                 " it in a file, or use a new --workdir after each edit."
             )
         found = _findings(part, config.width, config.length or _LENGTH, needs_causality)
         if not (failed := [finding for finding in found if not finding.passed]):
-            remark(f"{part.name} passes the quick checks: {'; '.join(f.check for f in found)}.")
+            log_once(f"{part.name} passes the quick checks: {'; '.join(f.check for f in found)}.")
         for finding in failed:
             if finding.check == contract.CAUSALITY and needs_causality and not finding.cause:
                 raise _looking_ahead(part.name, config, f" ({finding.detail})")
             cause = f"{part.name} fails the check that {finding.check}: {finding.detail}"
             if vital.get(finding.check):
                 raise UnsuitedError(cause, f"The score on {config.task} rests on that. Mend it.")
-            remark(f"{cause}. See yb-jax verify --mixers={part.source}")
+            log_once(f"{cause}. See yb-jax verify --mixers={part.source}")
 
 
 @functools.lru_cache(maxsize=64)
@@ -76,5 +76,5 @@ def _findings(part: Part, width: int, length: int, causal: bool) -> list[contrac
 def _looking_ahead(name: str, config: Config, detail: str = "") -> UnsuitedError:
     return UnsuitedError(
         f"{name} sees later tokens{detail}, so on {config.task} it would read the answers",
-        f"These mixers work: {', '.join(causal_mixers())}.",
+        f"These mixers work: {', '.join(mixers_with(Guarantee.CAUSAL))}.",
     )

@@ -7,25 +7,22 @@ from typing import Any
 
 from flax import traverse_util
 
-from yb_jax.console import remark
+from yb_jax.console import log_once
 from yb_jax.data import Dataset, Preprocessing
+from yb_jax.data.config import Role
 from yb_jax.data.own.names import listing, plain
 from yb_jax.data.source import Layout
 from yb_jax.errors import UsageError
 from yb_jax.layers import MultiresMixer, YBTowerMixer
 from yb_jax.models.block import unbound
 from yb_jax.training.objectives import name_of_objective
-from yb_jax.training.settings.config import AUTO, OPTION, Config
+from yb_jax.training.settings.config import OPTION, Config, with_role
 from yb_jax.training.settings.mixers import short_name
 from yb_jax.training.settings.model import build_model, count_parameters
+from yb_jax.training.settings.parts import AUTO
 from yb_jax.training.store.workdir import holds_a_run, read_info, read_variables
 
-# The weights, or the statistics of the inputs, hold only with these as they were.
-_FIXED = (
-    *("width", "depth", "mlp_ratio", "mlp_extra", "parameters", "gate", "norm", "post_norm"),
-    *("position_scale", "positions", "differences", "standardize", "permutation", "features"),
-    *("residual", "period"),
-)
+_FIXED = with_role(Role.WEIGHTS)
 
 
 def inheriting(config: Config) -> Config:
@@ -47,8 +44,8 @@ def inheriting(config: Config) -> Config:
     usual = [name for name in {**theirs, **ours} if name.startswith(OPTION)]
     usual += ["mask_padding", "pool"]
     if not {"length", "window"} & {*given}:
-        usual += ["window"] * (config.source == "file")
-        usual += ["length"] * (config.source != "file" or _is_tied_to_length(old, layout))
+        usual += ["window"] if config.source == "file" else []
+        usual += ["length"] if config.source != "file" or _is_tied_to_length(old, layout) else []
     names = [*_FIXED, *(name for name in usual if name not in given)]
     return config.with_settings_of(old, names, "the run that it starts from")
 
@@ -111,7 +108,7 @@ def first_variables(config: Config, layout: Layout, fresh: Any) -> Any:
     folder = Path(config.init_from)
     keeps_head = _keeps_head(read_info(folder).preprocessing.layout, layout)
     if not keeps_head:
-        remark(f"The labels are not those of {folder}, so the head starts afresh.")
+        log_once(f"The labels are not those of {folder}, so the head starts afresh.")
     stored, found = traverse_util.flatten_dict(read_variables(folder)), {}
     for path, value in traverse_util.flatten_dict(fresh).items():
         old = value if path[1] == "head" and not keeps_head else stored.get(path)

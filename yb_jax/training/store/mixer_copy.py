@@ -31,6 +31,6 @@ def unchanged_mixer(config: Config, folder: Path, named: Any) -> str:
             name = short_name(source)
             if (copy := next((folder / MIXER).glob(f"{name}.*"), None)) is None:
                 raise
-            use = f" To run that, set --mixer={copy}:{name}." * (copy.suffix == ".py")
+            use = f" To run that, set --mixer={copy}:{name}." if copy.suffix == ".py" else ""
             raise UsageError(f"{error} The code that was trained is in {copy}.{use}") from None
     return "+".join(source for source, _ in versions)

@@ -1,5 +1,6 @@
 """`result.json`: a finished run's scores, with all that is needed to trust and compare them."""
 
+import dataclasses
 import importlib.metadata
 import platform
 import statistics
@@ -15,10 +16,10 @@ from yb_jax import migrations
 from yb_jax.data.source import CLASSIFICATION
 from yb_jax.errors import UsageError
 from yb_jax.files import read_json
+from yb_jax.training.engine.extrapolation import FAR_ACCURACY
 from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.engine.metrics import read_metrics
-from yb_jax.training.engine.stretching import FAR
-from yb_jax.training.objectives import OBJECTIVES, REGRESSION, Objective, name_of_objective
+from yb_jax.training.objectives import OBJECTIVES, Objective, name_of_objective
 from yb_jax.training.objectives.base import Totals
 from yb_jax.training.settings.model import state_size, uses_kernel
 
@@ -36,7 +37,7 @@ def make_result(trainer: Trainer, test: Totals | None) -> Result:
         "format": RESULT_FORMAT,
         **({} if test is None else _test_figures(trainer, test)),
         **{f"val_{name}": value for name, value in objective.figures(trainer.best_score).items()},
-        **trainer.stretched,
+        **trainer.extrapolated,
         "best_step": history.best_step,
         "examples_per_second": statistics.median(history.rates or [overall]),
         **_circumstances(trainer),
@@ -44,14 +45,16 @@ def make_result(trainer: Trainer, test: Totals | None) -> Result:
 
 
 def make_divergence(trainer: Trainer, cause: str) -> Result:
-    """`diverged.json`: a result without scores, so that a comparison can count the run."""
-    control = trainer.objective.constant_guess
-    return {
-        "format": RESULT_FORMAT,
-        "diverged": cause,
-        **({} if trainer.config.trial else {"test_constant_guess": control(trainer.dataset)}),
-        **_circumstances(trainer),
-    }
+    """`diverged.json`: no scores, but the constant guess's figures, which the run `counts_as`."""
+    objective, dataset = trainer.objective, trainer.dataset
+    figures: Result = {}
+    if not trainer.config.trial:
+        guess, on_val = objective.constant_guess, dataclasses.replace(dataset, test=dataset.val)
+        constant = {objective.metric: guess(dataset), **objective.constant_details(dataset)}
+        counted = {f"test_{name}": value for name, value in constant.items()}
+        counted[f"val_{objective.metric}"] = counted[f"val_{FAR_ACCURACY}"] = guess(on_val)
+        figures = {"test_constant_guess": guess(dataset), "counts_as": counted}
+    return {"format": RESULT_FORMAT, "diverged": cause, **figures, **_circumstances(trainer)}
 
 
 def _circumstances(trainer: Trainer) -> Result:
@@ -90,7 +93,7 @@ def _circumstances(trainer: Trainer) -> Result:
 def read_result(path: Path) -> Result:
     result = read_json(path, RESULT_FORMAT)
     is_trial = isinstance(result.get("config"), dict) and result["config"].get("trial")
-    figure = "rmse" if result.get("objective") == REGRESSION else "accuracy"
+    figure = objective_of_result(result).metric
     scores = [f"{split}_{figure}" for split in (("val",) if is_trial else ("test", "val"))]
     required = _REQUIRED if "diverged" in result else (*scores, *_REQUIRED)
     if absent := [key for key in required if key not in result]:
@@ -104,7 +107,11 @@ def objective_of_result(result: Result) -> Objective:
 
 def metric_of(result: Result) -> str:
     """The figure that tunes and ranks such runs, which a result holds after `val_` and `test_`."""
-    return FAR if result.get("config", {}).get("longest") else objective_of_result(result).metric
+    return (
+        FAR_ACCURACY
+        if result.get("config", {}).get("longest")
+        else objective_of_result(result).metric
+    )
 
 
 def versions() -> dict[str, str]:
@@ -124,10 +131,8 @@ def devices(mesh: Mesh) -> dict[str, Any]:
 
 def _test_figures(trainer: Trainer, test: Totals) -> Result:
     objective, dataset = trainer.objective, trainer.dataset
-    figures: Result = objective.figures(objective.score_type.of(test)) | objective.details(
-        test, dataset
-    )
-    if dataset.preprocessing.layout.is_numeric:
+    figures: Result = objective.figures(objective.score(test)) | objective.details(test, dataset)
+    if "targets" in figures:
         figures["targets"] |= _points(trainer)
     return {
         **{f"test_{name}": value for name, value in figures.items()},
@@ -160,7 +165,7 @@ def _curves(workdir: Path, objective: Objective) -> dict[str, dict[str, float]]:
     spans: Any = np.array_split(np.array(train), min(_CURVE_POINTS, len(train))) if train else []
     return {
         **{
-            name: {str(int(span[-1, 0])): round(span[:, column].mean(), 4) for span in spans}
+            name: {str(int(span[-1, 0])): float(f"{span[:, column].mean():.5g}") for span in spans}
             for column, name in enumerate(("train_loss", f"train_{running}"), start=1)
         },
         f"val_{metric}": {str(r["step"]): r[metric] for r in records if r["split"] == "val"},

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from yb_jax.console import muted, remark
+from yb_jax.console import log_once, muted
 from yb_jax.data import Dataset, load_dataset
 from yb_jax.data.registry import is_at_hand, provider
 from yb_jax.data.seen import Seen, hashes_of, merged, unseen
@@ -64,7 +64,7 @@ def trained_on(workdir: Path) -> Seen:
             parent = Path(info.config.init_from).resolve()
             has_parent = info.config.init_from and parent != workdir.resolve() and parent.exists()
             return merged(hashes_of(dataset.train), trained_on(parent) if has_parent else {})
-    remark(
+    log_once(
         f"{workdir} has no {SEEN}, and its data has moved or changed, so what it trained on is"
         " unknown. Score it on new examples alone."
     )

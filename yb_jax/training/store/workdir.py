@@ -5,12 +5,14 @@ Nothing in it refers to its own location, so it can be moved.
 
 import contextlib
 import dataclasses
+import os
 import tempfile
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 from flax import traverse_util
 
@@ -94,31 +96,42 @@ def is_finished(workdir: Path) -> bool:
 
 @contextlib.contextmanager
 def locked(workdir: Path, patience: float = 0) -> Iterator[None]:
-    """Keeps other processes out. The system drops the lock when its holder dies."""
+    """Keeps other processes out, while this one lives. Folders that stay empty are not left."""
+    made = [path for path in (workdir, *workdir.parents) if not path.exists()]
     workdir.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as stack:
-        try:
-            stack.enter_context(files.locked(workdir / ".lock", timeout=patience))
-        except TimeoutError:
-            raise UsageError(
-                f"Another process is training in {workdir}. Stop it, or choose another --workdir."
-            ) from None
-        _require_renames(workdir)
+    _require_locks_and_renames(workdir)
+    lock = filelock.FileLock(workdir / ".lock", patience)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise UsageError(
+            f"Another process is training in {workdir}. Stop it, or choose another --workdir."
+        ) from None
+    try:
         yield
+    finally:
+        with contextlib.suppress(OSError):
+            if made and os.listdir(workdir) == [".lock"]:
+                (workdir / ".lock").unlink()
+                for path in made:
+                    path.rmdir()
+        lock.release()
 
 
-def _require_renames(workdir: Path) -> None:
-    """A checkpoint becomes whole by the renaming of its folder. Better to fail now than then."""
+def _require_locks_and_renames(workdir: Path) -> None:
+    """Checkpoints need both. Better to fail now than at the first one."""
     with tempfile.TemporaryDirectory(dir=workdir, prefix=".probe") as top:
         (before := Path(top, "before")).mkdir()
-        (before / "file").touch()
         try:
+            with (before / "file").open("w") as file:
+                if hasattr(os, "lockf"):
+                    os.lockf(file.fileno(), os.F_TLOCK, 0)
             before.rename(Path(top, "after"))
         except OSError as error:
             raise UsageError(
-                f"The file system of {workdir} cannot rename a folder ({error.strerror}), which"
-                " checkpoints need. Give --workdir a folder on another one; with gcsfuse, use a"
-                " bucket with a hierarchical namespace, or set --rename-dir-limit."
+                f"The file system of {workdir} cannot lock a file or rename a folder"
+                f" ({error.strerror}). Give --workdir a folder on another one. Lustre needs its"
+                " flock option, and gcsfuse a hierarchical namespace or --rename-dir-limit."
             ) from None
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ import numpy as np
 
 from yb_jax.data import Preprocessing
 from yb_jax.data.source import LANGUAGE
-from yb_jax.errors import UsageError, needed
+from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, require_folder_of, require_ours, write_json
 from yb_jax.training.settings.model import build_model
 from yb_jax.training.store.workdir import MODEL, RESULT, RUN
@@ -22,7 +21,6 @@ _ARTEFACT, _ELSEWHERE = rb"ML\xefR", "Give --output another name."  # MLIR's mag
 
 def export(run: Run, path: Path) -> Path:
     """Writes the artefact, and beside it a description with the label names; returns that path."""
-    needed("flatbuffers", "Exporting")
     require_folder_of(path)
     about = path.with_name(f"{path.name}.json")
     if {path.name, about.name} & {MODEL, RESULT, RUN}:
@@ -34,10 +32,7 @@ def export(run: Run, path: Path) -> Path:
     model = build_model(dataclasses.replace(run.config, options=options), layout)
 
     def predict(raw: jax.Array) -> jax.Array:
-        outputs: Any = model.apply(run.variables, *_prepared(how, raw))
-        if layout.is_numeric:
-            return outputs * _row(layout.target_scale, outputs) + _row(layout.target_mean, outputs)
-        return jax.nn.softmax(outputs)
+        return run.objective.decode(model.apply(run.variables, *_prepared(how, raw)))
 
     shape, dtype = dataclasses.replace(layout, differences=0).inputs(1)
     (batch,) = jax.export.symbolic_shape("batch")
@@ -48,7 +43,7 @@ def export(run: Run, path: Path) -> Path:
     description = {
         "format": _FORMAT,
         "label_names": list(layout.label_names),
-        "output": "quantities" if layout.is_numeric else "probabilities",
+        "output": run.objective.outputs,
         "input": layout.kind,
         "shape": ["batch", *shape[1:]],
         "dtype": np.dtype(dtype).name,

@@ -10,7 +10,6 @@ from typing import Any
 import flax.linen as nn
 import jax
 import numpy as np
-import scipy.special
 
 from yb_jax.data import Preprocessing
 from yb_jax.data.dataset import Examples
@@ -21,7 +20,7 @@ from yb_jax.errors import UsageError, require_whole
 from yb_jax.files import as_path
 from yb_jax.models.norms import STATISTICS
 from yb_jax.training.engine import hosts
-from yb_jax.training.engine.scoring import Scorer, shape_for
+from yb_jax.training.engine.scoring import Scorer, finite, shape_for
 from yb_jax.training.engine.step import model_variables
 from yb_jax.training.objectives import objective_of
 from yb_jax.training.objectives.base import Objective, Score
@@ -42,8 +41,8 @@ class Run:
     config: Config
     fingerprint: str
     statistics: Any = None  # Batch norm's running averages.
-    caveat: str = dataclasses.field(default="", kw_only=True)  # See `RunInfo`.
-    folder: Path | None = dataclasses.field(default=None, kw_only=True)
+    caveat: str = ""  # See `RunInfo`.
+    folder: Path | None = None
 
     @property
     def label_names(self) -> tuple[str, ...]:
@@ -59,16 +58,16 @@ class Run:
         return objective_of(self.preprocessing.layout)
 
     def score(self, examples: Examples) -> Score:
-        return self.objective.score_type.of(self.scorer.totals(self.variables, examples))
+        return self.objective.score(finite(self.scorer.totals(self.variables, examples)))
 
     def probabilities(self, examples: Sequence[Any]) -> np.ndarray:
         """`(examples, classes)`, in the order of `label_names`, for raw texts, series or tokens.
 
         A per-token run gives `(examples, length, classes)`.
         """
-        if self.preprocessing.layout.is_numeric:
+        if self.objective.outputs != "probabilities":
             raise UsageError("This run predicts quantities, not classes. Use predict.")
-        return self.probabilities_of(self.examples(examples))
+        return self.outputs_of(self.examples(examples))
 
     def predict(self, examples: Sequence[Any]) -> Any:
         """The most probable label of each example, or an array of the quantities.
@@ -76,14 +75,8 @@ class Run:
         With a label at each step, that for each series, however long it is.
         """
         self.require_classifier()
-        layout = self.preprocessing.layout
-
-        def answers(outputs: np.ndarray) -> Any:
-            if layout.is_numeric:
-                return outputs[:, 0] if layout.num_classes == 1 else outputs
-            return [self.label_names[index] for index in outputs.argmax(-1)]
-
-        if layout.objective == PER_STEP:
+        answers = functools.partial(self.objective.answers, names=self.label_names)
+        if self.preprocessing.layout.objective == PER_STEP:
             return [answers(outputs) for outputs in self.outputs_along(examples)]
         return answers(self.outputs_of(self.examples(examples)))
 
@@ -155,23 +148,14 @@ class Run:
         if (rate := layout.columns.get("sample_rate")) and isinstance(raw, list | tuple):
             raw = [self._sound(x, rate) if isinstance(x, str | os.PathLike) else x for x in raw]
         rows, lengths = self.preprocessing.pack(raw, places)
-        shape, dtype = (
-            (layout.num_classes,) * layout.is_numeric,
-            float if layout.is_numeric else np.int32,
-        )
-        numbers = (
-            np.zeros((len(rows), *shape), dtype) if labels is None else np.array(labels, dtype)
-        )
+        shape = (len(rows), layout.num_classes) if layout.is_numeric else (len(rows),)
+        numbers = np.zeros(shape, int) if labels is None else np.array(labels)
+        numbers = numbers.astype(float if layout.is_numeric else np.int32)
         return Examples(self.preprocessing, rows, lengths, numbers, np.arange(len(rows)))
-
-    def probabilities_of(self, examples: Examples) -> np.ndarray:
-        return scipy.special.softmax(self.scorer.logits(self.variables, examples).astype(float), -1)
 
     def outputs_of(self, examples: Examples) -> np.ndarray:
         """Probabilities, or quantities in their units."""
-        if self.preprocessing.layout.is_numeric:
-            return self.preprocessing.in_units(self.scorer.logits(self.variables, examples))
-        return self.probabilities_of(examples)
+        return self.objective.decode(self.scorer.logits(self.variables, examples))
 
     def outputs_along(self, series: Sequence[Any], places: Sequence[str] = ()) -> list[np.ndarray]:
         """`outputs_of` at every step of each series, from windows that do not overlap."""
@@ -215,14 +199,5 @@ def load_run(workdir: str | os.PathLike[str], mixer: Any = "") -> Run:
     )
     model = build_model(config, info.preprocessing.layout)
     variables = read_variables(folder)
-    params, statistics = variables["params"], variables.get(STATISTICS)
-    return Run(
-        model,
-        params,
-        info.preprocessing,
-        config,
-        info.fingerprint,
-        statistics,
-        caveat=info.caveat,
-        folder=folder,
-    )
+    trained = model, variables["params"], info.preprocessing, config, info.fingerprint
+    return Run(*trained, variables.get(STATISTICS), info.caveat, folder)

@@ -23,8 +23,7 @@ def predict_file(
     """Writes CSV with a row for each row of `data`: its number, the answer, and its ids."""
     run.require_classifier()
     target, layout = Path(output).expanduser(), run.preprocessing.layout
-    names = run.label_names
-    titles = list(names) if layout.is_numeric else ["label", *(f"p_{name}" for name in names)]
+    objective, titles = run.objective, run.objective.titles(run.label_names)
     if output:
         _require_replaceable(target, [data, run.config.data], titles)
     records, items = read_like_training(run, data, False, data_dir, read_options)
@@ -32,11 +31,7 @@ def predict_file(
     id_names, answers = way(run, records, items)
 
     def cells(outputs: np.ndarray | None) -> list[Any]:
-        if outputs is None:
-            return [""] * len(titles)
-        if layout.is_numeric:
-            return [float(f"{value:.8g}") for value in outputs]
-        return [names[outputs.argmax()], *np.round(outputs, 6).tolist()]
+        return [""] * len(titles) if outputs is None else objective.cells(outputs, run.label_names)
 
     header = ["row", *titles]
     header += [f"input_{name}" if name in header or name.isdecimal() else name for name in id_names]
@@ -78,9 +73,12 @@ def _by_step(run: Run, records: Records, items: list[Record]) -> tuple[list[str]
     files = {rows[0][0]: None for rows in records.step_rows}
     place, several = {file: index for index, file in enumerate(files)}, len(files) > 1
     placed = [
-        ((place[file], number), (values[at] if at < len(values) else None, [file] * several + ids))
+        (
+            (place[file], number),
+            (values[at] if at < len(values) else None, ([file] if several else []) + ids),
+        )
         for rows, values in zip(records.step_rows, outputs, strict=True)
         for at, (file, number, *ids) in enumerate(rows)
     ]
     placed.sort(key=lambda pair: pair[0])
-    return ["file"] * several + records.id_names, [answer for _, answer in placed]
+    return (["file"] if several else []) + records.id_names, [answer for _, answer in placed]

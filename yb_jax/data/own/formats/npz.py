@@ -76,7 +76,9 @@ def _read_group(
     # Labels for each step may be as large as the inputs.
     candidates = [name for name in arrays if name not in _LABEL_NAMES] or list(arrays)
     largest = sorted(candidates, key=lambda name: (arrays[name].ndim, arrays[name].nbytes))[-1:]
-    inputs = take(options.text_column, _INPUT_NAMES, "text_column", largest * (len(arrays) <= 2))
+    inputs = take(
+        options.text_column, _INPUT_NAMES, "text_column", (largest if len(arrays) <= 2 else [])
+    )
     if inputs is None or inputs.ndim == 0:
         raise known.no_column("inputs", "text_column", list(arrays), where)
 

@@ -24,7 +24,7 @@ def find_label(table: Table, sample: Sample, free: list[int], request: Request) 
     if table.label is not None and not is_number:
         return table.label
     if table.header:
-        for usual in ([plain(trained.label)] * trained.header, known.LABEL_NAMES):
+        for usual in ([plain(trained.label)] if trained.header else [], known.LABEL_NAMES):
             found = [index for index in free if plain(names[index]) in usual]
             # A channel of a file to predict may be called `y`.
             if found := [i for i in found if plain(names[i]) not in map(plain, trained.inputs)]:
@@ -117,7 +117,7 @@ def _rivals(sample: Sample, guess: int, free: list[int]) -> list[int]:
     others = [i for i in free if i != guess and i in sample.columns and not sample.families[i]]
     flags = [i for i in others if len(sample[i].values) == 1 and sample[i].values <= _FLAGS]
     readings = [i for i in others if sample[i].is_whole and sample[i].looks_like_labels]
-    return flags + readings * (not sample[guess].numbers_classes)
+    return flags + ([] if sample[guess].numbers_classes else readings)
 
 
 def _as_in_training(sample: Sample, request: Request) -> int | None:

@@ -133,7 +133,7 @@ class Sample:
                 break
             self.top.append(cells)
         if not self.top:
-            raise UsageError(f"{table.where} has {'a header and ' * bool(table.header)}no rows.")
+            raise UsageError(f"{table.where} has {'a header and ' if table.header else ''}no rows.")
         width = len(table.header) if table.header else max(map(_used, self.top))
         self.families = [_family(name) for name in table.header or []]
         sizes = collections.Counter(family[0] for family in self.families if family)

@@ -161,7 +161,7 @@ def _leave_out(roles: Roles, table: Table, sample: Sample) -> None:
         is_flag = label is not None and label.is_words and column.values == {"0", "1"}
         varies = len(column.values) > 1 and len(column.filled) == len(column.cells)
         is_odd = at_edge and varies and column.is_whole and middle.is_real and not is_flag
-        return "whole numbers beside fractions" * is_odd
+        return "whole numbers beside fractions" if is_odd else ""
 
     watched = [index for index in inputs if index in sample.columns]
     found = {index: why for index in watched if (why := reason(index))}

@@ -10,8 +10,8 @@ import pytest
 from tests.helpers import TINY
 from yb_jax.data import load_dataset
 from yb_jax.training import make_config, train
-from yb_jax.training.engine import hosts, stretching
-from yb_jax.training.engine.batches import batch_shape, grown, training_picks
+from yb_jax.training.engine import extrapolation, hosts
+from yb_jax.training.engine.batches import batch_shape, grown, training_indices
 from yb_jax.training.engine.feeding import Feeder
 
 
@@ -50,7 +50,7 @@ def test_the_scored_prefix_grows_geometrically_and_counts_labels(room):
     shape, data = batch_shape(4, 4, 16, 8), examples("parity")
 
     def picks(steps):
-        return grown(training_picks(len(data), shape, 0, steps), steps, 3, 16)
+        return grown(training_indices(len(data), shape, 0, steps), steps, 3, 16)
 
     (block,) = Feeder(data, shape, hosts.make_mesh(), 5, room).blocks(picks, range(5))
     labels, whole = np.asarray(block.labels), data.take(picks(range(5)).indices[:, 0])[2]
@@ -79,7 +79,9 @@ class Counter:
 )
 def test_the_last_tokens_before_each_length_decide_how_far_a_model_holds(reach, held, last):
     config = make_config("parity", "none", **TINY | {"test_size": 70}, longest=2048)
-    found = stretching.stretched(Counter(reach), {}, config, load_dataset(config), lambda: None)
+    found = extrapolation.extrapolate(
+        Counter(reach), {}, config, load_dataset(config), lambda: None
+    )
     assert (found["test_held_length"], int([*found["test_lengths"]][-1])) == (held, last)
     assert (found["val_far_accuracy"] == 1) == (found["test_far_accuracy"] == 1) == (reach > 60)
 

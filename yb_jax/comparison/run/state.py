@@ -1,28 +1,31 @@
 """Keeps a sweep's ledger and its folder in step, and says what comes in."""
 
+import collections
 import dataclasses
 import statistics
 from pathlib import Path
 from typing import Any
 
 from yb_jax.comparison.plan import stored
+from yb_jax.comparison.plan.cells import Plan, safe_name
 from yb_jax.comparison.plan.jobs import Diverged, Done, Ended, Failed, Job
 from yb_jax.comparison.plan.ledger import Ledger, trial_name
+from yb_jax.comparison.record.entries import RECORDED, Entry, write_lines
 from yb_jax.console import muted, say
 from yb_jax.errors import UsageError
 from yb_jax.training.engine import hosts
-from yb_jax.training.settings.config import spelled
+from yb_jax.training.settings.config import format_settings
 from yb_jax.training.store.results import metric_of
 from yb_jax.training.store.resuming import stored_result
 
 _KINDS = {kind.__name__: kind for kind in (Done, Diverged, Failed)}
 
 
-class Books:
+class SweepState:
     """Resuming is no more than filling the ledger from the folder. All hosts keep the same one."""
 
-    def __init__(self, ledger: Ledger, workdir: Path) -> None:
-        self.ledger, self.workdir = ledger, workdir
+    def __init__(self, plan: Plan, workdir: Path) -> None:
+        self.ledger, self.workdir = Ledger(plan), workdir
         self._looked_for: set[str] = set()
         self._paces: dict[str, list[float]] = {}  # Seconds a step, by cell.
 
@@ -35,12 +38,6 @@ class Books:
                 if sent:
                     self.ledger.enter(job, _KINDS[sent[0]](*sent[1:]))
 
-    def open(self) -> None:
-        """Writes the plan, and reads what has been done of it."""
-        hosts.on_primary(self._write_plan)
-        self.read()
-        hosts.on_primary(lambda: self._write_tunings(*self.ledger.tunings))
-
     def enter(self, job: Job, outcome: Ended, seconds: float = 0) -> None:
         """Takes the outcome of a run that has just ended."""
         self.ledger.enter(job, outcome)
@@ -48,11 +45,10 @@ class Books:
             self._paces.setdefault(job.cell.name, []).append(seconds / job.steps)
         self.read()
         say(f"{self.tally()} {job.title}: {_in_words(outcome)}")
-        if job.config.trial:
-            hosts.on_primary(lambda: self._write_tunings(job.cell.name))
-            if chosen := (tuning := self.ledger.tunings[job.cell.name]).chosen:
-                edge = ", at the edge of the grid" if tuning.edges() else ""
-                say(f"{job.cell.name}: chose {spelled(chosen.settings)}{edge}")
+        hosts.on_primary(self.write_progress)
+        if job.config.trial and (chosen := (tuning := self.ledger.tunings[job.cell.name]).chosen):
+            edge = ", at the edge of the grid" if tuning.edges() else ""
+            say(f"{job.cell.name}: chose {format_settings(chosen.settings)}{edge}")
 
     def tally(self) -> str:
         ended = len(self.ledger.outcomes)
@@ -71,7 +67,10 @@ class Books:
             for name, cell, steps in expected
         )
 
-    def _write_plan(self) -> None:
+    def write_plan(self, rivals: dict[str, list[Entry]]) -> None:
+        """With each task's stored rivals, so that a later report needs nothing but this folder."""
+        for task, entries in rivals.items():
+            write_lines(self.workdir / safe_name(task) / RECORDED, entries)
         for cell in self.ledger.plan.cells:
             folder = self.workdir / cell.name
             stored.write_cell(folder, cell)
@@ -79,9 +78,15 @@ class Books:
             stored.write_rules(folder.parent, stored.Rules(looks, cell.solved_at))
             stored.write_version(folder.parent, cell.config)
 
-    def _write_tunings(self, *cells: str) -> None:
-        for name in cells:
-            stored.write_tuning(self.workdir / name, self.ledger.tunings[name])
+    def write_progress(self) -> None:
+        """The trials so far, and the cells with runs to come, as even a killed sweep must show."""
+        left = collections.Counter(cell.name for _, cell, _ in self.ledger.expected)
+        for cell in self.ledger.plan.cells:
+            folder = self.workdir / cell.name
+            if cell.name in self.ledger.tunings:
+                stored.write_tuning(folder, self.ledger.tunings[cell.name])
+            runs = {folder.name: f"{left[cell.name]} run(s)"} if left[cell.name] else {}
+            stored.write_causes(folder.parent / stored.UNFINISHED, [folder.name], runs)
 
     def _stored(self, job: Job) -> Ended | None:
         try:
@@ -118,4 +123,4 @@ def _in_words(outcome: Ended) -> str:
         case Done(result):
             metric = metric_of(result)
             title, split = ("validation", "val") if result["config"]["trial"] else ("test", "test")
-            return f"{title} {metric.replace('_', ' ')} {result[f'{split}_{metric}']:.4f}"
+            return f"{title} {metric.replace('_', ' ')} {result[f'{split}_{metric}']:#.4g}"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from yb_jax.console import remark
+from yb_jax.console import log_once
 from yb_jax.data import Dataset, load_dataset
 from yb_jax.data.dataset import Examples
 from yb_jax.errors import UsageError
@@ -17,7 +17,7 @@ from yb_jax.training.objectives import objective_of
 from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.model import state_size
 
-FAR, HELD = "far_accuracy", 0.95
+FAR_ACCURACY, LEAST_ACCURACY = "far_accuracy", 0.95
 VALIDATED_AT, TESTED_AT = 4, 16  # Times the training length.
 _SEQUENCES, _LONG_SEQUENCES = 256, 64
 _CHUNK, _ROWS = 128, 32
@@ -29,7 +29,7 @@ class _Figure(NamedTuple):
     error: float
 
 
-def stretched(
+def extrapolate(
     model: Any, variables: Any, config: Config, data: Dataset, poll: Callable[[], None]
 ) -> dict[str, Any]:
     """A result's figures at other lengths, each for the last tokens before that length.
@@ -65,10 +65,10 @@ def stretched(
                 last = slice(end - min(length, end // 2), end)
                 yield end, _figure(labels[:, last], guesses[:, last])
         except UsageError as error:
-            remark(f"At other lengths, {config.spec.name} counts as a constant guess: {error}")
+            log_once(f"At other lengths, {config.spec.name} counts as a constant guess: {error}")
 
     found = dict(scored("val", [near], min(_SEQUENCES, len(data.val))))
-    figures: dict[str, Any] = {f"val_{FAR}": found.get(near, guess).accuracy}
+    figures: dict[str, Any] = {f"val_{FAR_ACCURACY}": found.get(near, guess).accuracy}
     if config.trial:
         return figures
     lengths = sorted({length, near, far, *(n for n in doubling if n < far)})
@@ -76,10 +76,10 @@ def stretched(
     if (beyond := [n for n in doubling if n > far]) and _held(found) == far:
         for end, figure in scored("test", beyond, min(_LONG_SEQUENCES, len(data.test))):
             found[end] = figure
-            if figure.accuracy < HELD:
+            if figure.accuracy < LEAST_ACCURACY:
                 break
     return figures | {
-        f"test_{FAR}": found.get(far, guess).accuracy,
+        f"test_{FAR_ACCURACY}": found.get(far, guess).accuracy,
         "test_far_standard_error": found.get(far, guess).error,
         "test_far_length": far,
         "test_held_length": _held(found),
@@ -89,7 +89,9 @@ def stretched(
 
 def _held(figures: dict[int, _Figure]) -> int:
     """The longest length up to which every accuracy holds, or 0."""
-    return max(itertools.takewhile(lambda end: figures[end].accuracy >= HELD, figures), default=0)
+    return max(
+        itertools.takewhile(lambda end: figures[end].accuracy >= LEAST_ACCURACY, figures), default=0
+    )
 
 
 def _figure(labels: np.ndarray, guesses: np.ndarray) -> _Figure:
