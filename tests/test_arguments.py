@@ -44,7 +44,10 @@ def escapes(function, good, more=(), traced=True):
 @pytest.mark.parametrize("name", [n for n in ops.__all__ if n.islower()])
 def test_an_operators_docstring_gives_its_arguments_and_its_result(name):
     function = getattr(ops, name)
-    listed = re.findall(r"(?m)^    ([\w, ]+): ", inspect.getdoc(function).partition("Args:")[2])
+    listed = re.findall(
+        r"(?m)^    ([\w, ]+): ",
+        inspect.getdoc(function).partition("Args:")[2].partition("Returns:")[0],
+    )
     assert ", ".join(listed) == ", ".join(inspect.signature(function).parameters)
     assert "Returns:" in function.__doc__ or name == "double_precision"
 

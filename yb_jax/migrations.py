@@ -66,7 +66,8 @@ def result(stored: Document) -> Document:
 
     A test score that is not finite was once written, and counts as a divergence.
     """
-    lacking = {"tuning": "not tuned", "state_size": None, "test_constant_guess": None}
+    lacking: Document = {"tuning": "not tuned", "state_size": None}
+    lacking |= {} if stored["config"].get("trial") else {"test_constant_guess": None}
     stored = lacking | with_defaults(stored)
     if not math.isfinite(stored.get("test_loss", 0) + stored.get("test_rmse", 0)):
         kept = {k: v for k, v in stored.items() if not k.startswith("test_") or k in lacking}

@@ -1,12 +1,12 @@
 """Mixers by name."""
 
 import dataclasses
-import numbers
+from numbers import Integral, Real
 from typing import Any
 
 import flax.linen as nn
 
-from yb_jax.errors import UsageError, require_choice
+from yb_jax.errors import UsageError, require_choice, require_whole
 from yb_jax.layers.deltaproduct import DeltaProductMixer
 from yb_jax.layers.fnet import FNetMixer
 from yb_jax.layers.gated_conv import GatedConvMixer
@@ -59,6 +59,7 @@ MIXERS: dict[str, type[nn.Module]] = {
     "gated_conv": GatedConvMixer,
     "none": NoMixer,
 }
+_ACCEPTED: dict[type, Any] = {bool: bool, int: Integral, float: Real, tuple: tuple | list}
 
 
 def make_mixer(name: str | type[nn.Module], /, **options: Any) -> Any:
@@ -80,16 +81,25 @@ def checked_options(name: str, mixer: type[nn.Module], options: dict[str, Any]) 
     for option, value in options.items():
         if option not in ("name", "parent"):
             require_choice(f"{name} option", option, defaults)
-            _require_like_default(f"{name}'s {option}", mixer.__dataclass_fields__[option], value)
+            _require_like_default(f"{name}'s {option}", mixer, option, value)
     return {k: tuple(v) if isinstance(v, list) else v for k, v in options.items()}
 
 
-def _require_like_default(label: str, field: dataclasses.Field[Any], value: Any) -> None:
-    """A user's own module may give None, or a negative number, any meaning."""
+def _require_like_default(label: str, mixer: Any, option: str, value: Any) -> None:
+    """A user's own module may give any meaning to None, or to a negative number."""
+    field, is_ours = mixer.__dataclass_fields__[option], mixer.__module__.startswith("yb_jax.")
+    if value is None and (field.default is None or not is_ours):
+        return
     like = 4 if field.type == int | None else field.default
-    kinds = {bool: bool, int: numbers.Integral, float: numbers.Real, tuple: tuple | list}
-    if value is not None and not isinstance(value, kinds.get(type(like), object)):
+    if not isinstance(value, _ACCEPTED.get(type(like), object)):
         raise UsageError(f"{label} takes a value like {like!r}, not {value!r}.")
+    if is_ours and type(like) is str and not isinstance(value, str):
+        raise UsageError(f"{label} takes a word like {like!r}, not {value!r}.")
+    if is_ours and type(like) is int:
+        require_whole(0, **{label: value})
+    if is_ours and option == "param_dtype":
+        floats = ("float", "float16", "bfloat16", "float32", "float64")
+        require_choice(label, getattr(value, "__name__", str(value)), floats)
 
 
 def option_defaults(mixer: type[nn.Module]) -> dict[str, Any]:

@@ -97,7 +97,7 @@ class RGLRUMixer(SelectiveMixer):
         first = real & ~before & (state.started[..., None, None] == 0)
         fresh = None
         if starts is not None:
-            ways = [starts] * (heads - backward) + ([ends_of(starts)] if backward else [])
+            ways = [starts] * (heads - backward) + [ends_of(starts)] * backward
             first |= (fresh := oriented(jnp.stack(ways, axis=-1), backward))
             fresh = jnp.repeat(fresh, size, axis=-1)
         real, first = (jnp.repeat(a, size, axis=-1) for a in (real, first))

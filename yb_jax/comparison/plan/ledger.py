@@ -49,9 +49,7 @@ class Ledger:
         for cell in (cell for cell in self.plan.cells if not self._has_dropped_out(cell)):
             runs = dict.fromkeys(self._seed_names(cell), cell.steps)
             if search := cell.search:
-                lengths = [search.steps or cell.steps] * search.count + (
-                    [cell.steps] if search.finals else []
-                )
+                lengths = [search.steps or cell.steps] * search.count + [cell.steps] * search.finals
                 runs |= {trial_name(cell, number): steps for number, steps in enumerate(lengths)}
             found += [(name, cell, n) for name, n in runs.items() if name not in self.outcomes]
         return found

@@ -49,9 +49,7 @@ def style_of(label: str) -> dict[str, Any]:
     line, group = next(((k, v) for k, v in groups.items() if label in v), ("-.", {}))
     spare, _ = list(_OURS.values())[zlib.crc32(label.encode(errors="replace")) % len(_OURS)]
     color, marker = group.get(label, (spare, "*"))
-    shown = (" " if label.startswith("_") else "") + literal(
-        label
-    )  # Matplotlib would hide it otherwise.
+    shown = literal(f" {label}" if label.startswith("_") else label)  # Matplotlib would hide it.
     marks = {"marker": marker, "markersize": 5}
     return {"color": color, "linestyle": line, "label": shown, **marks}
 

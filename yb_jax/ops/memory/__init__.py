@@ -127,9 +127,8 @@ def _head_by_head(run: Any, writes: Writes, state: jax.Array, starts: Any, backw
     value, scale = writes.value, 1 if writes.scale is None else writes.scale
     tokens, fresh = jax.tree.map(by_head, writes._replace(value=scale * value, scale=None)), None
     if starts is not None:  # The same for the heads of a group, which run in one direction.
-        ways = [starts] * (groups - (turned := backward * groups // heads)) + (
-            [ends_of(starts)] if turned else []
-        )
+        turned = backward * groups // heads
+        ways = [starts] * (groups - turned) + [ends_of(starts)] * turned
         fresh = by_head(jnp.stack(ways, axis=-1)[..., None])
     read, memory = run(tokens, regrouped(state), fresh)
     read = read.reshape(*state.shape[:-3], heads, length, value_size).swapaxes(-2, -3)
