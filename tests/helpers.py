@@ -10,7 +10,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from yb_jax import layers
 from yb_jax.layers import MultiresMixer, YBDenseMixer, YBLocalMixer, YBTowerMixer
+from yb_jax.layers.registry import MIXERS, direction_for
 from yb_jax.training import make_config
 from yb_jax.training.engine import loop
 
@@ -58,6 +60,15 @@ def gap(a, b):
 
 def tree_gap(a, b):
     return np.max(jax.tree.leaves(jax.tree.map(gap, a, b)))
+
+
+def builder(name):
+    """What builds the mixer with its defaults; one that requires `causal` looks both ways."""
+    return functools.partial(MIXERS[name], **direction_for(MIXERS[name]))
+
+
+def make_mixer(name, **options):
+    return layers.make_mixer(name, **direction_for(MIXERS.get(name, object)) | options)
 
 
 def variables_of(mixer, length, channels):

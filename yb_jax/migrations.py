@@ -27,7 +27,7 @@ DEFAULTS: Document = {
     **dict.fromkeys(("encoding", "token_dtype", "task", "init_from", "mixer_code"), ""),
     **dict.fromkeys(("kind", "header", "quoting", "decimal", "target"), "auto"),
     **dict.fromkeys(("channels_first", "interleaved", "split_apart", "pack", "trial"), False),
-    **dict.fromkeys(("post_norm", "tie_dropout"), False),
+    **dict.fromkeys(("post_norm", "tie_dropout", "look_ahead"), False),
     **dict.fromkeys(("channels", "window", "stride", "data_seed", "length", "differences"), 0),
     **dict.fromkeys(("train_size", "val_size", "test_size", "num_items", "num_symbols"), 0),
     **dict.fromkeys(("vocab_size", "seed", "steps", "validations", "parameters", "mlp_extra"), 0),
@@ -44,7 +44,12 @@ DEFAULTS: Document = {
 
 def with_defaults(stored: Document) -> Document:
     """A document whose `config` has every setting that decides a result."""
-    return stored | {"config": copy.deepcopy(DEFAULTS) | stored["config"]}
+    return stored | {"config": defaults_for(stored["config"]) | stored["config"]}
+
+
+def defaults_for(config: Document) -> Document:
+    """Until there was a flag for it, a model of the user's own steps could look ahead."""
+    return copy.deepcopy(DEFAULTS) | {"look_ahead": config.get("source", "file") == "file"}
 
 
 def run(stored: Document) -> Document:

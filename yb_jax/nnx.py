@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from flax.linen import Partitioned
 
 try:
     from flax import nnx
@@ -20,13 +21,21 @@ from yb_jax.ops.arrays import Mask, Tokens
 __all__ = ["Mixer", "make_mixer"]
 
 
+def _is_partitioned(value: Any) -> bool:
+    return isinstance(value, Partitioned)
+
+
+def _param(value: Any) -> nnx.Param:
+    return nnx.Param(**value.to_nnx_metadata()) if _is_partitioned(value) else nnx.Param(value)
+
+
 class _Parameters(nnx.Module):
     """A Linen module's parameters, under their own names."""
 
     def __init__(self, params: dict[str, Any]) -> None:
         self.names = tuple(params)
         for name, value in params.items():
-            setattr(self, name, nnx.data(jax.tree.map(nnx.Param, value)))
+            setattr(self, name, nnx.data(jax.tree.map(_param, value, is_leaf=_is_partitioned)))
 
 
 class Mixer(nnx.Module):
@@ -73,8 +82,8 @@ def make_mixer(
 ) -> Mixer:
     """The mixer `name`, or a Linen class, for this many channels.
 
-    `yb_dense` needs the `length`. `yb_tower` and `multires` choose their scales for it, and by
-    default for 1,024 tokens.
+    `yb_dense` needs the `length`. `yb_tower` and `multires` choose their scales for it, by default
+    for 1,024 tokens, and `yb` the hops that start above zero, by default for 16.
 
     >>> mixer = make_mixer("yb_multiscale", 8, rngs=nnx.Rngs(0))
     >>> mixer(jnp.ones((2, 100, 8)), s=0.5).shape
@@ -87,4 +96,4 @@ def make_mixer(
     if type(linen) is layers.YBDenseMixer and length is None:
         raise UsageError("yb_dense learns a matrix of one size: pass length=.")
     has_scales = isinstance(linen, layers.YBTowerMixer | layers.MultiresMixer)
-    return Mixer(linen, channels, length or (1024 if has_scales else 2), rngs=rngs)
+    return Mixer(linen, channels, length or (1024 if has_scales else 16), rngs=rngs)

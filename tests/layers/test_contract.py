@@ -8,8 +8,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 import pytest
 
-from tests.helpers import ROOT, nnx, our_nnx
-from yb_jax.layers import MIXERS, Guarantee, Mixer, check_mixer, checks, make_mixer
+from tests.helpers import ROOT, make_mixer, nnx, our_nnx
+from yb_jax.layers import MIXERS, Guarantee, Mixer, check_mixer, checks
 
 MinGRU = runpy.run_path(str(ROOT / "examples/min_gru.py"))["MinGRU"]
 VARIANTS = dict(checks.variants()) | {

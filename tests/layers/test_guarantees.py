@@ -15,13 +15,14 @@ from tests.helpers import (
     distance_from_orthogonal,
     gap,
     jitted,
+    make_mixer,
     matrix_of,
     normal,
     tree_gap,
     variables_of,
 )
 from yb_jax.errors import UsageError
-from yb_jax.layers import Guarantee, checks, make_mixer
+from yb_jax.layers import Guarantee, checks
 
 VARIANTS = dict(checks.variants())
 FLOWS = [name for name, mixer in VARIANTS.items() if Guarantee.FLOW in mixer.guarantees]

@@ -9,8 +9,19 @@ import optax
 import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from tests.helpers import SHARED, gap, jitted, nnx, normal, our_nnx, passes, tree_gap, variables_of
-from yb_jax.layers import MIXERS, make_mixer, param_groups
+from tests.helpers import (
+    SHARED,
+    gap,
+    jitted,
+    make_mixer,
+    nnx,
+    normal,
+    our_nnx,
+    passes,
+    tree_gap,
+    variables_of,
+)
+from yb_jax.layers import MIXERS, param_groups
 from yb_jax.ops.platform import compiling_for
 
 X = normal(4, 38, 8)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.helpers import ROOT, gap, jitted, normal, variables_of
+from tests.helpers import ROOT, gap, jitted, make_mixer, normal, variables_of
 from tests.layers import oracles
 from yb_jax import layers
 from yb_jax.errors import UsageError
-from yb_jax.layers import MIXERS, make_mixer, param_groups
+from yb_jax.layers import MIXERS, param_groups
 from yb_jax.ops import native
 
 LENGTH, CHANNELS = 38, 8

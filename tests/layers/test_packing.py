@@ -5,9 +5,20 @@ import jax
 import numpy as np
 import pytest
 
-from tests.helpers import SHARED, gap, jitted, nnx, normal, our_nnx, passes, tree_gap, variables_of
+from tests.helpers import (
+    SHARED,
+    gap,
+    jitted,
+    make_mixer,
+    nnx,
+    normal,
+    our_nnx,
+    passes,
+    tree_gap,
+    variables_of,
+)
 from yb_jax.errors import UsageError
-from yb_jax.layers import MIXERS, Guarantee, checks, make_mixer
+from yb_jax.layers import MIXERS, Guarantee, checks
 from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.models import Block, TokenModel
 from yb_jax.ops.platform import compiling_for

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.helpers import gap, normal, variables_of
-from yb_jax.layers import MIXERS, Guarantee, make_mixer, param_groups
+from tests.helpers import gap, make_mixer, normal, variables_of
+from yb_jax.layers import MIXERS, Guarantee, param_groups
 from yb_jax.models import Block
 
 X = normal(1, 64, 8)

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from tests.helpers import gap, jitted, nnx, normal, our_nnx, tree_gap, variables_of
+from tests.helpers import gap, jitted, make_mixer, nnx, normal, our_nnx, tree_gap, variables_of
 from yb_jax.errors import UsageError
-from yb_jax.layers import MIXERS, make_mixer
+from yb_jax.layers import MIXERS
 from yb_jax.models import Block
 
 PERIOD = 7

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from tests.helpers import gap, jitted, normal, tree_gap, variables_of
+from tests.helpers import gap, jitted, make_mixer, normal, tree_gap, variables_of
 from yb_jax.errors import UsageError
-from yb_jax.layers import Guarantee, checks, make_mixer
+from yb_jax.layers import Guarantee, checks
 
 DECLARED = {name: m for name, m in checks.variants() if Guarantee.STREAMS in m.guarantees}
 STREAMING = DECLARED | {

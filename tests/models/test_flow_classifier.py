@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 import scipy.special
 
-from tests.helpers import gap, jitted
+from tests.helpers import gap, jitted, make_mixer
 from yb_jax.errors import UsageError
-from yb_jax.layers import make_mixer
 from yb_jax.models import FlowClassifier
 
 BITS = np.random.RandomState(0).randint(2, size=(30, 12))

@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.helpers import normal, tree_gap, variables_of
-from yb_jax.layers import make_mixer
+from tests.helpers import make_mixer, normal, tree_gap, variables_of
 from yb_jax.ops import cpu
 
 

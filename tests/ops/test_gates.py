@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from tests.helpers import distance_from_orthogonal, gap, jitted, normal, variables_of
-from yb_jax.layers import Guarantee, make_mixer
+from tests.helpers import distance_from_orthogonal, gap, jitted, make_mixer, normal, variables_of
+from yb_jax.layers import Guarantee
 from yb_jax.ops import gates
 
 PLAIN, ISOMETRY = normal(128, 64), jax.jit(gates.isometry)

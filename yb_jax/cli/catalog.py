@@ -12,7 +12,9 @@ def describe() -> str:
         summary = (mixer.__doc__ or "").strip().partition("\n")[0].replace("`", "")
         defaults = option_defaults(mixer)
         shown = (
-            f"{key}={_brief(value)}" for key, value in defaults.items() if key != "param_dtype"
+            f"{key}={_brief(value)}"
+            for key, value in defaults.items()
+            if key not in ("param_dtype", "kernel_init")
         )
         lines += [f"  {name:<15} {summary}", f"  {'':<15}   {' '.join(shown)}"]
     lines.append(f"  {'linear':<15} A control with no blocks: logistic or ridge regression.")

@@ -132,9 +132,10 @@ def _predict(given: Given) -> int:
 def _export(given: Given) -> int:
     """Write a run as a jax.export artefact, which runs without this library."""
     workdir = _required(given, "workdir")
-    run = training.load_run(workdir, given.get("mixer", ""))
-    path = Path(given.get("output") or Path(workdir, "model.jax")).expanduser()
-    say(f"The model is in {path}, and its inputs and label names in {exporting.export(run, path)}")
+    run = training.load_run(workdir, given.pop("mixer", ""))
+    path = Path(given.pop("output", "") or Path(workdir, "model.jax")).expanduser()
+    about = exporting.export(run, path, **given)
+    say(f"The model is in {path}, and its inputs and label names in {about}")
     return 0
 
 
@@ -214,7 +215,11 @@ _VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
         _bench,
         [
             Flag("task", str, "Tasks or recipe files, or 'all'. Default: induction."),
-            Flag("mixers", str, f"Default: the task's own list, or {','.join(DEFAULT_MIXERS)}."),
+            Flag(
+                "mixers",
+                str,
+                f"Such as yb,yb@num_basis=4. Default: the task's, or {','.join(DEFAULT_MIXERS)}.",
+            ),
             Flag(
                 "seeds", str, "The seeds to run, such as 0,1,2; or auto, to race them. Default: 0."
             ),
@@ -254,7 +259,12 @@ _VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
     "predict": (_predict, [*_USE_FLAGS, Flag("output", str, "The CSV. Default: standard output.")]),
     "export": (
         _export,
-        [*_USE_FLAGS[:2], Flag("output", str, "The file. Default: model.jax in the run.")],
+        [
+            *_USE_FLAGS[:2],
+            Flag("output", str, "The file. Default: model.jax in the run."),
+            Flag("streaming", bool, "Take samples and a state, as Run.stream does."),
+            Flag("platform", str, "cpu, cuda or tpu. Default: all three."),
+        ],
     ),
     "generate": (
         _generate,

@@ -219,7 +219,7 @@ def _native_mixers(random: np.random.RandomState) -> dict[str, float]:
     for name in (name for name, kind in MIXERS.items() if issubclass(kind, KernelMixer)):
 
         def passes(backend: str, name: str = name) -> jax.Array:
-            mixer = make_mixer(name, backend=backend)
+            mixer = make_mixer(name, backend=backend, causal=False)
             y, pull_back = jax.vjp(mixer.apply, mixer.init(jax.random.key(0, impl="rbg"), x), x)
             return jnp.concatenate([a.ravel() for a in jax.tree.leaves((y, pull_back(x[::-1])))])
 

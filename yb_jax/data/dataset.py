@@ -30,6 +30,7 @@ class Examples:
     all_labels: np.ndarray
     chosen: np.ndarray
     contents: Any = None  # See `Corpus`.
+    context: Any = None  # For each stored row, its first steps that the row before has scored.
 
     def __len__(self) -> int:
         return len(self.chosen)
@@ -86,7 +87,12 @@ class Examples:
     def unscaled_labels(self, rows: np.ndarray) -> np.ndarray:
         if self.preprocessing.layout.objective == CLASSIFICATION:
             return self.all_labels[rows]
-        return self.preprocessing.token_labels(self.rows[rows], self.lengths[rows])
+        return self.preprocessing.token_labels(self.rows[rows], self.scored_steps(rows))
+
+    def scored_steps(self, rows: np.ndarray) -> np.ndarray:
+        places = np.arange(self.preprocessing.layout.length)
+        first = 0 if self.context is None else self.context[rows, None]
+        return (first <= places) & (places < self.lengths[rows, :1])
 
     @functools.cached_property
     def has_padding(self) -> bool:
@@ -139,6 +145,10 @@ def load_dataset(config: DataConfig) -> Dataset:
         Examples(preprocessing, corpus.rows, corpus.lengths, labels, chosen, corpus.contents)
         for chosen in rows.values()
     )
+    if layout.lanes > 1 and config.window:
+        ends = corpus.rows.starts + corpus.lengths[:, 0]
+        context = np.r_[0, ends[:-1] - corpus.rows.starts[1:]]
+        val, test = (dataclasses.replace(part, context=context) for part in (val, test))
     repeated = layout.facts.get(REPEATED, "")
     if config.data and layout.objective != LANGUAGE:
         repeated = repeats({name: corpus.digests[some] for name, some in rows.items()}, "examples")

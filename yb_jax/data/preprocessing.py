@@ -105,9 +105,8 @@ class Preprocessing:
             inputs, real = inputs.take(order, real.ndim - 1), real.take(order, -1)
         return inputs, real if self.mask_padding else None
 
-    def token_labels(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-        """The label of each token of stored rows, for an objective that has them."""
-        real = np.arange(self.layout.length) < lengths[:, :1]
+    def token_labels(self, rows: np.ndarray, real: np.ndarray) -> np.ndarray:
+        """The label of each `real` token of stored rows, for an objective that has them."""
         if self.layout.is_numeric:
             return np.where(real[..., None], rows[..., self.layout.channels :], np.nan)
         labels = rows[:, 1] if self.layout.objective == PER_TOKEN else rows

@@ -81,6 +81,7 @@ def inapplicable(config: DataConfig) -> set[str]:
     unused |= {"grow"} if found.objective == CLASSIFICATION else {"permutation", "pool"}
     unused |= set() if found.follows_state else {"longest"}
     unused |= set() if config.source == "flip_flop" else {"ignore_share"}
+    unused |= set() if config.source == "file" else {"look_ahead"}
     if found.objective != CLASSIFICATION or found.generated:
         unused |= {"differences", "warp"}
     if found.objective == LANGUAGE:
@@ -92,7 +93,7 @@ def inapplicable(config: DataConfig) -> set[str]:
 
 def unused_with(layout: Layout) -> set[str]:
     """The settings that mean nothing to what the user's files turn out to hold."""
-    stepwise = {"permutation", "pool", "warp"} if layout.objective == PER_STEP else set()
+    stepwise = {"permutation", "pool", "warp"} if layout.objective == PER_STEP else {"look_ahead"}
     return stepwise | ({"label_smoothing"} if layout.is_numeric else set())
 
 

@@ -74,7 +74,7 @@ def unseen(examples: Examples, seen: Seen, what: str, by: str) -> Examples:
 
 def _hold_a_stretch(examples: Examples, rows: np.ndarray, seen: Seen) -> np.ndarray:
     """The rows are joined, since a stretch may run from one window into the next."""
-    real = np.arange(examples.preprocessing.layout.length) < examples.lengths[rows, :1]
+    real = examples.scored_steps(rows)
     codes, marks = _codes(_inputs(examples, rows))[real], np.zeros(real.sum() + 1, np.int32)
     for (size, span), known in seen.items():
         if 0 < size <= len(codes):

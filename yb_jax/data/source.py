@@ -51,6 +51,7 @@ class Layout:
         columns: for the user's own table, which columns played which part.
         is_numeric: the labels are quantities, which `label_names` names.
         target_mean, target_scale: standardise those, once fitted to a training split.
+        lanes: how many `windows` are open at a time, for labels at each step.
     """
 
     origin: str
@@ -70,6 +71,21 @@ class Layout:
     is_numeric: bool = False
     target_mean: tuple[float, ...] = ()
     target_scale: tuple[float, ...] = ()
+    lanes: int = 1
+
+    @property
+    def hop(self) -> int:
+        return -(-self.length // self.lanes)
+
+    def windows(self, steps: int, hop: int = 0) -> list[tuple[int, int]]:
+        """The one rule for a long series: each window's start, and its steps of context.
+
+        A step is answered by the first window that holds it. So its context is as long as in
+        training, and nearly never shorter.
+        """
+        hop = hop or self.hop
+        starts = range(0, max(steps - self.length, 0) + hop, hop)
+        return [(start, self.length - hop if start else 0) for start in starts]
 
     @property
     def label_channels(self) -> int:

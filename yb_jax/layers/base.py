@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from yb_jax.errors import UsageError, require_whole
 from yb_jax.layers.groups import Group, grouped_name
 from yb_jax.layers.guarantees import Guarantee
+from yb_jax.layers.initializers import stacked
 from yb_jax.layers.packing import Packed, checked_ids, require_packing
-from yb_jax.ops.arrays import Mask, Scalar, Tokens, by_example
+from yb_jax.ops.arrays import Mask, Scalar, Tokens, by_example, gathered
 from yb_jax.ops.cpu import in_pieces
 from yb_jax.ops.flows import Generator
 from yb_jax.ops.precision import matmuls_at
@@ -26,6 +27,11 @@ T = TypeVar("T")
 # Two collections, so that variables returned by `apply(..., mutable=True)` and passed back in
 # can never stand in for newer parameters.
 FILTERS_OUT, FILTERS_IN = "computed_filters", "given_filters"
+
+
+def fixed(default: bool) -> Any:
+    """A field `causal` that changes nothing, and so is not among the mixer's options."""
+    return dataclasses.field(default=default, kw_only=True, metadata={"fixed": True})
 
 
 class Mixer(nn.Module):
@@ -39,10 +45,14 @@ class Mixer(nn.Module):
             and recurrences are computed in at least float32 too.
         precision: of all its matmuls, as in Flax. By default it is the device's own, but the
             highest in a transform, and wherever a guarantee rests on it.
+        kernel_init: as in Flax, for its projections, or for its filters if it has none. By default
+            each has its authors'.
     """
 
     param_dtype: Any = dataclasses.field(default=jnp.float32, kw_only=True)
     precision: Any = dataclasses.field(default=None, kw_only=True)
+    kernel_init: Any = dataclasses.field(default=None, kw_only=True)
+    kernel_groups: ClassVar[tuple[Group, ...]] = ("weight",)  # Those that `kernel_init` starts.
     can_pack: ClassVar[bool] = False  # Whether it takes `segment_ids`.
     uses_period: ClassVar[bool] = False  # Whether the trainer sets its option `period`.
 
@@ -169,7 +179,9 @@ class Mixer(nn.Module):
     ) -> jax.Array:
         """Declares a parameter in an optimiser group; returns it in at least float32."""
         dtype = self.param_dtype if group in ("weight", "filter") else self.wide_dtype
-        value = self.param(grouped_name(name, group), init, shape, dtype)
+        if self.kernel_init and group in self.kernel_groups and len(shape) > 1:
+            init = stacked(self.kernel_init)
+        value = gathered(self.param(grouped_name(name, group), init, shape, dtype))
         return value.astype(jnp.promote_types(value.dtype, jnp.float32))
 
     @nn.nowrap
@@ -197,8 +209,23 @@ class Mixer(nn.Module):
             )
 
 
-class FlowMixer(Mixer):
+class NonCausalMixer(Mixer):
+    """A mixer with no causal form. It takes `causal` all the same, so that mixers swap by name."""
+
+    causal: bool = fixed(False)
+
+    def __post_init__(self) -> None:
+        if self.causal:
+            raise UsageError(
+                f"{type(self).__name__} cannot be causal. Use yb_causal or yb_circuit."
+            )
+        super().__post_init__()
+
+
+class FlowMixer(NonCausalMixer):
     """A mixer `exp(s K)`: a one-parameter group in the budget `s`. Implement `generator`."""
+
+    kernel_groups: ClassVar[tuple[Group, ...]] = ("filter",)
 
     @property
     def guarantees(self) -> Guarantee:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax.layers.guarantees import Guarantee
-from yb_jax.layers.registry import MIXERS, option_defaults
+from yb_jax.layers.registry import MIXERS, direction_for, option_defaults
 
 _CONSERVING = Guarantee.LOSSLESS | Guarantee.PASSIVE
 
@@ -16,7 +16,7 @@ _CONSERVING = Guarantee.LOSSLESS | Guarantee.PASSIVE
 def variants() -> Iterator[tuple[str, Any]]:
     """Every mixer with its defaults, and with each option that adds a guarantee."""
     for name, mixer in MIXERS.items():
-        yield name, mixer()
+        yield name, mixer(**direction_for(mixer))
         if "causal" in option_defaults(mixer):
             yield f"{name}, causal", mixer(causal=True)
     yield "yb_circuit, expand=1", MIXERS["yb_circuit"](expand=1)

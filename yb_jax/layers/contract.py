@@ -11,12 +11,16 @@ import numpy as np
 
 from yb_jax.errors import UsageError
 from yb_jax.layers import checks
+from yb_jax.layers.from_nnx import as_linen
 from yb_jax.layers.guarantees import Guarantee
+from yb_jax.layers.registry import direction_for
 
 CAUSALITY, STREAMING = "no output reads a later token", "a stream equals the full pass"
 PACKING = "a packed document equals itself alone"
 _ROUNDING, _BFLOAT16 = 1e-3, 0.15  # Shares of the largest output, and of the output's norm.
 _CUTS = 16
+_SHORT, _LONG = 67, 601  # Primes. The second is past any usual chunk or window.
+_SLOPE, _STEPS = 0.05, (1e-2, 1e-3, 1e-4)  # The limit is a share of the gradient's norm.
 _CHECKED_APART = Guarantee.CAUSAL | Guarantee.STREAMS | Guarantee.PACKS
 
 Measure = tuple[float, int | None]  # An error, and the first token at which it is too large.
@@ -50,7 +54,7 @@ def check_mixer(mixer: Any, channels: int = 8, longest: int = 16_384) -> None:
     >>> check_mixer(NoMixer(), longest=64)
 
     Args:
-        mixer: a Linen module that is called as `mixer(x, mask=None)`, or its class.
+        mixer: a Linen or NNX module that is called as `mixer(x, mask=None)`, or its class.
         channels: the width to check it at.
         longest: the length at which its gradients must still be finite.
 
@@ -64,8 +68,8 @@ def check_mixer(mixer: Any, channels: int = 8, longest: int = 16_384) -> None:
 
 def findings(mixer: Any, channels: int = 8, longest: int = 16_384) -> list[Finding]:
     """Every check that applies to what the mixer declares."""
-    probe = _Probe(mixer, channels, 38)
-    return _run(probe, [*probe.quick(False), *probe.thorough(longest)])
+    short, long = (_Probe(mixer, channels, length) for length in (_SHORT, _LONG))
+    return _run(short, [*long.quick(False), *short.thorough(longest)])
 
 
 def quick_findings(mixer: Any, channels: int, length: int, causal: bool) -> list[Finding]:
@@ -94,16 +98,22 @@ def _run(probe: "_Probe", wanted: list[_Check]) -> list[Finding]:
     return found
 
 
+def _loss(y: Any) -> Any:
+    """Each output counts by a weight of its own, as in a real loss."""
+    return (y * np.random.RandomState(0).normal(size=y.shape).astype(np.float32)).sum()
+
+
 class _Probe:
     def __init__(self, mixer: Any, channels: int, length: int) -> None:
-        self.mixer: Any = mixer() if isinstance(mixer, type) else mixer
+        mixer = as_linen(mixer)
+        self.mixer: Any = mixer(**direction_for(mixer)) if isinstance(mixer, type) else mixer
         if not isinstance(self.mixer, nn.Module):
-            raise UsageError(f"A mixer is a Flax Linen module, and not {mixer!r}.")
+            raise UsageError(f"A mixer is a Flax module, and not {mixer!r}.")
         self.length, self.random = length, np.random.RandomState(0)
         self.x, self.other = self.random.normal(size=(2, 2, length, channels)).astype(np.float32)
         self.declared = getattr(self.mixer, "guarantees", Guarantee.NONE)
         self.apply = jax.jit(self._apply)
-        self.slope = jax.jit(jax.grad(lambda v, x: jnp.sin(1 + self.apply(v, x)).mean(), (0, 1)))
+        self.slope = jax.jit(jax.grad(lambda v, x: _loss(self.apply(v, x)), (0, 1)))
 
     def quick(self, causal: bool) -> Iterator[_Check]:
         if causal or Guarantee.CAUSAL in self.declared or getattr(self.mixer, "causal", False):
@@ -117,6 +127,7 @@ class _Probe:
             yield _Check(PACKING, self._packing)
 
     def thorough(self, longest: int) -> Iterator[_Check]:
+        yield _Check("gradients equal finite differences", self._differences, _SLOPE)
         yield _Check("gradients are finite at zero input", lambda: self._gradient(0 * self.x))
         name = f"gradients are finite at {longest:,} tokens"
         yield _Check(name, functools.partial(self._long_gradient, longest))
@@ -158,11 +169,8 @@ class _Probe:
         return float(errors.max()), int(wrong[0]) if len(wrong) else None
 
     def _causality(self) -> Measure:
-        cuts = {
-            *range(1, _CUTS + 1),
-            *self.random.randint(self.length, size=_CUTS),
-            self.length - 1,
-        }
+        cuts = {*range(_CUTS), *range(0, self.length, max(_CUTS, self.length // 1024 * _CUTS))}
+        cuts |= {*self.random.randint(self.length, size=_CUTS), self.length - 1}
         worst: Measure = 0.0, None
         for cut in sorted(cuts & set(range(1, self.length))):
             changed = np.concatenate([self.x[:, :cut], 3 * self.other[:, cut:]], axis=1)
@@ -226,6 +234,29 @@ class _Probe:
         if len(wrong) or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(learned)):
             return np.inf, int(wrong[0]) if len(wrong) else None
         return 0.0, None
+
+    def _differences(self) -> Measure:
+        """Along random directions in the input and each parameter, at the best of three steps."""
+        arrays, structure = jax.tree.flatten((self.variables, self.x))
+        slopes = jax.tree.leaves(jax.device_get(self.slope(self.variables, self.x)))
+        if not slopes[-1].any():
+            raise UsageError("no gradient reaches the input")
+
+        def loss(index: int, change: np.ndarray) -> float:
+            moved = [
+                *arrays[:index],
+                (arrays[index] + change).astype(np.float32),
+                *arrays[index + 1 :],
+            ]
+            return _loss(np.asarray(self.apply(*jax.tree.unflatten(structure, moved)), float))
+
+        worst, noise = 0.0, 1e-2 * float(np.linalg.norm(self.y))
+        for index, slope in 3 * list(enumerate(slopes)):
+            way = self.random.normal(size=slope.shape)
+            found = [(loss(index, h * way) - loss(index, -h * way)) / (2 * h) for h in _STEPS]
+            error = min(abs(value - (slope * way).sum()) for value in found)
+            worst = max(worst, np.nan_to_num(error / (np.linalg.norm(slope) + noise), nan=np.inf))
+        return float(worst), None
 
     def _long_gradient(self, length: int) -> Measure:
         """A mixer whose parameters fix its length is checked at that one."""

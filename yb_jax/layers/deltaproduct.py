@@ -44,14 +44,14 @@ class DeltaProductMixer(SelectiveMixer):
         num_heads: by default one for every 256 channels, and at least two.
         forgets: whether there is a decay `g`. A group is best followed without one.
         convolves: whether `q`, `k` and `v` are convolved before their SiLU.
-        causal: look back only, and allow streaming. Otherwise half the heads run backwards.
+        causal: required. True is the published form. With False, half the heads run backwards.
     """
 
     steps: int = 2
     num_heads: int | None = None
     forgets: bool = True
     convolves: bool = True
-    causal: bool = False
+    causal: bool | None = None
 
     @nn.compact
     def mix_chunk(

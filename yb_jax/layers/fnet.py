@@ -1,11 +1,11 @@
 """The FNet baseline."""
 
-from yb_jax.layers.base import Mixer
+from yb_jax.layers.base import NonCausalMixer
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.fnet import fourier_mix
 
 
-class FNetMixer(Mixer):
+class FNetMixer(NonCausalMixer):
     """`y = Re(DFT(x))`, transforming both the length and the channels (Lee-Thorp et al., 2022).
 
     >>> import jax.numpy as jnp

@@ -37,12 +37,12 @@ class GatedDeltaNetMixer(SelectiveMixer):
     Attributes:
         num_heads: by default one for every 256 channels, and at least two.
         double_step: let `beta` reach 2 (Grazzi et al., 2025), which parity needs.
-        causal: look back only, and allow streaming. Otherwise half the heads run backwards.
+        causal: required. True is the published form. With False, half the heads run backwards.
     """
 
     num_heads: int | None = None
     double_step: bool = False
-    causal: bool = False
+    causal: bool | None = None
 
     @nn.compact
     def mix_chunk(

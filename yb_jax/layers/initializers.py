@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
@@ -49,3 +50,26 @@ def fan_in_uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Ar
 
 def inverse_softplus(x: jax.Array) -> jax.Array:
     return jnp.log(jnp.expm1(x))
+
+
+def stacked(init: Any) -> Any:
+    """An initialiser of matrices, for any leading axes too. NNX's partitioning becomes Linen's."""
+
+    def start(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> Any:
+        if len(shape) == 2:
+            value = init(key, shape, dtype)
+            if hasattr(value, "raw_value"):
+                metadata = value.metadata
+                return nn.Partitioned(value.raw_value, metadata["out_sharding"], metadata["mesh"])
+            return value
+        each = jax.vmap(lambda k: start(k, shape[1:], dtype))(jax.random.split(key, shape[0]))
+        return nn.meta.add_axis(each, 0, {nn.PARTITION_NAME: None})
+
+    def placed(*arguments: Any) -> Any:
+        """Flax only constrains a value to its axes, which explicit ones take for an assertion."""
+        value, explicit = start(*arguments), jax.sharding.get_abstract_mesh().explicit_axes
+        if isinstance(value, nn.Partitioned) and {*value.names} & {*explicit}:
+            return value.replace_boxed(jax.sharding.reshard(value.value, jax.P(*value.names)))
+        return value
+
+    return placed

@@ -38,12 +38,12 @@ class KDAMixer(SelectiveMixer):
     Attributes:
         num_heads: by default heads of about 128 channels, as published, but at least two.
         double_step: let `beta` reach 2 (Grazzi et al., 2025), which parity needs.
-        causal: look back only, and allow streaming. Otherwise half the heads run backwards.
+        causal: required. True is the published form. With False, half the heads run backwards.
     """
 
     num_heads: int | None = None
     double_step: bool = False
-    causal: bool = False
+    causal: bool | None = None
 
     @nn.compact
     def mix_chunk(

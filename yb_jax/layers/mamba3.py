@@ -68,12 +68,12 @@ class Mamba3Mixer(SelectiveMixer):
     Attributes:
         num_heads: by default heads of about 64 channels, as published, but at least two.
         state_size: of `B` and `C`. By default the width, from 4 up to the published 128.
-        causal: look back only, and allow streaming. Otherwise half the heads run backwards.
+        causal: required. True is the published form. With False, half the heads run backwards.
     """
 
     num_heads: int | None = None
     state_size: int | None = None
-    causal: bool = False
+    causal: bool | None = None
 
     @nn.compact
     def mix_chunk(

@@ -45,6 +45,7 @@ class MultiresMixer(Mixer):
     period: int = 0
     backend: str = "auto"
     uses_period: ClassVar[bool] = True
+    kernel_groups: ClassVar[tuple[Any, ...]] = ("filter",)
 
     @property
     def guarantees(self) -> Guarantee:

@@ -6,6 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from yb_jax.layers.base import fixed
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens
@@ -18,7 +19,12 @@ class NoMixer(StreamingMixer):
     [[1.0], [2.0]]
     """
 
+    causal: bool = fixed(True)
     can_pack: ClassVar[bool] = True
+
+    @property
+    def can_stream(self) -> bool:
+        return True
 
     @property
     def guarantees(self) -> Guarantee:

@@ -1,5 +1,6 @@
 """How mixers use the period of their input. It adds scales to a mixer, and takes none away."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -33,3 +34,14 @@ def partly(init: Initializer, share: float, moved: Any) -> Initializer:
         return jnp.where(np.broadcast_to(is_moved, shape), moved(values), values).astype(dtype)
 
     return start
+
+
+def within_half(weights: jax.Array, hops: Sequence[int], length: int, start: bool) -> jax.Array:
+    """Hops of half the ring or more take no gradient, and at the `start` are zero.
+
+    There, `d` and `length - d` are one function, and they would part at any other length.
+    """
+    is_near = 2 * np.array(hops)[:, None] < length
+    if is_near.all():
+        return weights
+    return jnp.where(is_near, weights, 0 if start else jax.lax.stop_gradient(weights))

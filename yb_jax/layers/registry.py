@@ -9,6 +9,7 @@ import flax.linen as nn
 from yb_jax.errors import UsageError, require_choice, require_whole
 from yb_jax.layers.deltaproduct import DeltaProductMixer
 from yb_jax.layers.fnet import FNetMixer
+from yb_jax.layers.from_nnx import as_linen
 from yb_jax.layers.gated_conv import GatedConvMixer
 from yb_jax.layers.gated_deltanet import GatedDeltaNetMixer
 from yb_jax.layers.kda import KDAMixer
@@ -20,6 +21,7 @@ from yb_jax.layers.none import NoMixer
 from yb_jax.layers.rg_lru import RGLRUMixer
 from yb_jax.layers.s4d_lin import S4DLinMixer
 from yb_jax.layers.s5 import S5Mixer
+from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.layers.transformer import TransformerMixer
 from yb_jax.layers.yb import YBMixer
 from yb_jax.layers.yb_brickwall import YBBrickwallMixer
@@ -68,7 +70,7 @@ def make_mixer(name: str | type[nn.Module], /, **options: Any) -> Any:
     >>> make_mixer("s4d_lin", causal=True).can_stream
     True
     """
-    if isinstance(name, type) and issubclass(name, nn.Module):
+    if isinstance(name := as_linen(name), type) and issubclass(name, nn.Module):
         return name(**checked_options(name.__name__, name, options))
     require_choice("mixer", name, MIXERS)
     assert isinstance(name, str)
@@ -79,7 +81,7 @@ def checked_options(name: str, mixer: type[nn.Module], options: dict[str, Any]) 
     """Checks options that may have come from a flag or a file, and makes them hashable."""
     defaults = option_defaults(mixer)
     for option, value in options.items():
-        if option not in ("name", "parent"):
+        if option not in ("name", "parent") and not _is_fixed(mixer, option):
             require_choice(f"{name} option", option, defaults)
             _require_like_default(f"{name}'s {option}", mixer, option, value)
     return {k: tuple(v) if isinstance(v, list) else v for k, v in options.items()}
@@ -90,7 +92,7 @@ def _require_like_default(label: str, mixer: Any, option: str, value: Any) -> No
     field, is_ours = mixer.__dataclass_fields__[option], mixer.__module__.startswith("yb_jax.")
     if value is None and (field.default is None or not is_ours):
         return
-    like = 4 if field.type == int | None else field.default
+    like = {int | None: 4, bool | None: True}.get(field.type, field.default)
     if not isinstance(value, _ACCEPTED.get(type(like), object)):
         raise UsageError(f"{label} takes a value like {like!r}, not {value!r}.")
     if is_ours and type(like) is str and not isinstance(value, str):
@@ -103,6 +105,18 @@ def _require_like_default(label: str, mixer: Any, option: str, value: Any) -> No
 
 
 def option_defaults(mixer: type[nn.Module]) -> dict[str, Any]:
-    """A mixer class's options, with their defaults."""
-    fields = dataclasses.fields(mixer)
-    return {field.name: field.default for field in fields if field.name not in ("name", "parent")}
+    """A mixer class's options, with the defaults that the trainer gives them."""
+    fields = (field for field in dataclasses.fields(mixer) if field.name not in ("name", "parent"))
+    found = {field.name: field.default for field in fields if not _is_fixed(mixer, field.name)}
+    return found | direction_for(mixer)
+
+
+def direction_for(mixer: Any) -> dict[str, Any]:
+    """What the trainer and `verify` tell a mixer that requires `causal`, unless told otherwise."""
+    requires = issubclass(mixer, SelectiveMixer) and getattr(mixer, "causal", True) is None
+    return {"causal": False} if requires else {}
+
+
+def _is_fixed(mixer: Any, option: str) -> bool:
+    field = mixer.__dataclass_fields__.get(option)
+    return bool(field and field.metadata.get("fixed"))

@@ -47,12 +47,12 @@ class RGLRUMixer(SelectiveMixer):
         num_heads: the blocks of the gates, which must divide the channel count.
         model_depth: the blocks of the whole model, which scales the initial `W_o`. The trainer
             sets it.
-        causal: look back only, and allow streaming. Otherwise half the heads run backwards.
+        causal: required. True is the published form. With False, half the heads run backwards.
     """
 
     num_heads: int = 2
     model_depth: int = 1
-    causal: bool = False
+    causal: bool | None = None
 
     @property
     def scans(self) -> bool:

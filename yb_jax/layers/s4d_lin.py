@@ -1,6 +1,6 @@
 """The S4D-Lin baseline."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -54,6 +54,7 @@ class S4DLinMixer(StreamingMixer):
     period: int = 0
     period_share: float = 0.5
     uses_period: ClassVar[bool] = True
+    kernel_groups: ClassVar[tuple[Any, ...]] = ("filter",)
 
     def mix(self, x: Tokens, mask: Mask | None, starts: Mask | None = None) -> Tokens:
         length, channels = x.shape[-2:]

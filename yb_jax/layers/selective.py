@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import flax.linen as nn
 
+from yb_jax.errors import UsageError
 from yb_jax.layers.kernel import KernelMixer
 from yb_jax.layers.parts import ScanOptions
 from yb_jax.ops.arrays import Mask, Tokens
@@ -14,6 +15,14 @@ class SelectiveMixer(KernelMixer):
     """Unless it is `causal`, such a mixer runs the later half of its heads backwards."""
 
     can_pack: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if getattr(self, "causal", True) is None:
+            raise UsageError(
+                f"{type(self).__name__} needs causal=True, as published, or causal=False, which"
+                " looks both ways as earlier releases did. See docs/upgrading.md."
+            )
+        super().__post_init__()
 
     @property
     def skips_masked(self) -> bool:

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.errors import UsageError, require_whole
+from yb_jax.layers.initializers import stacked
 from yb_jax.layers.kernel import KernelMixer
 from yb_jax.layers.parts import Convolution, ScanOptions
-from yb_jax.ops.arrays import Mask, Tokens, align, by_example, real_count
+from yb_jax.ops.arrays import Mask, Tokens, align, by_example, gathered, real_count
 from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.documents import first_places, last_places
 from yb_jax.ops.short_convolution import TAPS
@@ -103,13 +104,9 @@ class TransformerMixer(KernelMixer):
         split = (*batch, length, self.num_heads, self._head_size(channels))
 
         def project(name: str, h: Tokens) -> Tokens:
-            return nn.Dense(
-                channels,
-                dtype=x.dtype,
-                param_dtype=self.param_dtype,
-                dot_general=flat_dot,
-                name=name,
-            )(h)
+            init = stacked(self.kernel_init or nn.initializers.lecun_normal())
+            types = {"dtype": x.dtype, "param_dtype": self.param_dtype}
+            return nn.Dense(channels, kernel_init=init, dot_general=_dot, name=name, **types)(h)
 
         seen_tokens, recent = x, None
         if self.convolves:
@@ -143,6 +140,10 @@ class TransformerMixer(KernelMixer):
             query, key, value, mask, self.causal, start, documents, self.right_padded, self.kernel
         )
         return project("out", mixed.swapaxes(-2, -3).reshape(x.shape)), cache
+
+
+def _dot(x: Tokens, matrix: jax.Array, *_: Any, **options: Any) -> Tokens:
+    return flat_dot(x, gathered(matrix), **options)
 
 
 def _written(cache: _Cache, key: jax.Array, value: jax.Array, began: Any, count: Any) -> _Cache:

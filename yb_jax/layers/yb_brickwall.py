@@ -6,13 +6,13 @@ import flax.linen as nn
 
 from yb_jax.errors import require_positive
 from yb_jax.layers import initializers
-from yb_jax.layers.base import Mixer
+from yb_jax.layers.base import NonCausalMixer
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.bricks import brickwall
 
 
-class YBBrickwallMixer(Mixer):
+class YBBrickwallMixer(NonCausalMixer):
     """A circuit of rotations of neighbouring tokens, per channel (Khilar, 2026).
 
     A gate is `(a, b) -> (a cos t - b sin t, a sin t + b cos t)`, with a learned angle `t`. The

@@ -6,8 +6,9 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from yb_jax.errors import require_positive
+from yb_jax.errors import UsageError, require_positive
 from yb_jax.layers import initializers
+from yb_jax.layers.base import fixed
 from yb_jax.layers.guarantees import Guarantee
 from yb_jax.layers.streaming import StreamingMixer
 from yb_jax.ops.arrays import Mask, Tokens
@@ -40,6 +41,12 @@ class YBCausalMixer(StreamingMixer):
     min_angle: float = 0.05
     max_angle: float = math.pi / 2
     resonant: bool = False
+    causal: bool = fixed(True)
+
+    def __post_init__(self) -> None:
+        if not self.causal:
+            raise UsageError("yb_causal cannot look ahead. Use yb, or set causal=True.")
+        super().__post_init__()
 
     @property
     def guarantees(self) -> Guarantee:

@@ -10,7 +10,7 @@ import numpy as np
 from yb_jax.errors import require_whole
 from yb_jax.layers.base import FlowMixer
 from yb_jax.layers.groups import grouped_name
-from yb_jax.layers.periods import hops_around
+from yb_jax.layers.periods import hops_around, within_half
 from yb_jax.ops.arrays import PerFrequency
 from yb_jax.ops.flows import Generator, spectral_generator
 from yb_jax.ops.parameterizations import hop_phases
@@ -75,5 +75,6 @@ class YBTowerMixer(FlowMixer):
             return jnp.where(is_first, self.init_scale * jax.random.normal(key, shape, dtype), 0)
 
         shape = (len(hops), fields)
-        sine, cosine = (self.weight(name, init, shape, "filter") for name in ("sine", "cosine"))
+        free = (self.weight(name, init, shape, "filter") for name in ("sine", "cosine"))
+        sine, cosine = (within_half(weights, hops, length, False) for weights in free)
         return hop_phases(sine, cosine, hops, length)

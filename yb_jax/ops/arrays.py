@@ -62,3 +62,9 @@ def accumulated_angle(turns: jax.Array, count: jax.Array) -> jax.Array:
     coarse = jax.lax.stop_gradient(jnp.round(turns * 256) / 256)
     whole = (coarse - jnp.round(coarse)) * count
     return 2 * jnp.pi * (whole - jnp.round(whole) + (turns - coarse) * count)
+
+
+def gathered(x: jax.Array) -> jax.Array:
+    """A weight that is split over a mesh's explicit axes, whole on each device for its use."""
+    sharding = jax.typeof(x).sharding
+    return jax.sharding.reshard(x, sharding.update(spec=jax.P())) if any(sharding.spec) else x

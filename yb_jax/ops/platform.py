@@ -9,7 +9,7 @@ import jax
 
 _LARGEST_CPU_RADIX = 32
 _SMALL_STATE = 64  # On a CPU, a matmul of a chunk's size costs more to start than such a state.
-_assumed: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
+_assumed: contextvars.ContextVar[tuple[str, bool]] = contextvars.ContextVar("platform")
 
 
 class Target(NamedTuple):
@@ -46,17 +46,18 @@ class Target(NamedTuple):
 
 def target() -> Target:
     """The target of the code that is being traced now."""
-    one_device = jax.device_count() == 1 or bool(jax.sharding.get_abstract_mesh().manual_axes)
-    return Target(_assumed.get() or jax.default_backend(), one_device)
+    platform, one_device = _assumed.get((jax.default_backend(), False))
+    is_whole = jax.device_count() == 1 or bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return Target(platform, one_device or is_whole)
 
 
 @contextlib.contextmanager
-def compiling_for(platform: str) -> Iterator[None]:
+def compiling_for(platform: str, one_device: bool = False) -> Iterator[None]:
     """Code traced inside takes the paths of `platform`, which this machine need not have.
 
     JAX reuses traces, so make the jitted function inside too.
     """
-    token = _assumed.set(platform)
+    token = _assumed.set((platform, one_device))
     try:
         yield
     finally:

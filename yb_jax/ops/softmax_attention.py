@@ -174,7 +174,9 @@ def _fused(
 
 
 def _has_fused_kernel(query: jax.Array) -> bool:
-    """cuDNN's kernel needs 16-bit floats and a regular shape."""
+    """cuDNN's kernel needs 16-bit floats and a regular shape. An export cannot hold it."""
+    if jax.export.is_symbolic_dim(query.size):
+        return False
     length, head_size = query.shape[-2:]
     regular = head_size % 8 == 0 and head_size <= 128 and length % 2 == 0
     return target().has_fused_attention and query.dtype.itemsize == 2 and regular

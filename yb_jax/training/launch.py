@@ -9,7 +9,6 @@ from pathlib import Path
 
 from yb_jax.console import log_once, muted
 from yb_jax.data import Dataset, load_dataset, summary
-from yb_jax.data.registry import unused_with
 from yb_jax.errors import DivergedError, OutOfTimeError, RunError, UsageError
 from yb_jax.files import as_path, write_json
 from yb_jax.training.engine import hosts, interrupts, memory
@@ -17,8 +16,9 @@ from yb_jax.training.engine.checkpoints import NO_SPACE
 from yb_jax.training.engine.loop import Trainer
 from yb_jax.training.ridge import ridge_variables
 from yb_jax.training.settings import display
-from yb_jax.training.settings.config import FIELDS, Config
+from yb_jax.training.settings.config import Config
 from yb_jax.training.settings.mixers import LINEAR
+from yb_jax.training.settings.reconciling import AFTER_THE_DATA
 from yb_jax.training.settings.settling import settle
 from yb_jax.training.settings.suitability import examine_own_mixers
 from yb_jax.training.store import inheriting, seen
@@ -48,7 +48,8 @@ def train(config: Config, workdir: str | os.PathLike[str], *, minutes: float = 0
 
 def dry_run(config: Config, workdir: str = "") -> str:
     """What `train` would do. It loads the data, and writes nothing in `workdir`."""
-    config = resumed(config, as_path("workdir", workdir)) if workdir else config
+    if workdir:
+        config = resumed(config, as_path("workdir", workdir), apart=AFTER_THE_DATA)
     dataset = load_dataset(config)
     config = _settled(config, dataset, Path(workdir)) if workdir else settle(config, dataset)
     name, steps = f"{config.task}/{config.spec.name}", config.total_steps(len(dataset.train))
@@ -85,7 +86,7 @@ def _prepared(
     """Loads, checks and compiles, and leaves the folder alone. None if the run has finished."""
     if config.init_from and workdir.resolve().is_relative_to(Path(config.init_from).resolve()):
         raise UsageError("--init_from never changes its run. Give --workdir another folder.")
-    config = hosts.together(lambda: resumed(config, workdir))
+    config = hosts.together(lambda: resumed(config, workdir, apart=AFTER_THE_DATA))
     dataset = hosts.together(lambda: load_dataset(config))
     if planned not in ("", dataset.fingerprint):
         raise UsageError(
@@ -98,9 +99,6 @@ def _prepared(
     if config.data:
         log_once(summary.describe(dataset))
     layout = dataset.preprocessing.layout
-    for name in unused_with(layout) & {*config.given()}:
-        if getattr(config, name) != FIELDS[name].default:
-            raise UsageError(f"--{name} does not apply to labels such as these. Drop it.")
     if config.init_from:
         dataset = seen.held_out_of(inheriting.prepared(config, dataset, workdir), config)
     trainer = Trainer(config, dataset, workdir, placement)

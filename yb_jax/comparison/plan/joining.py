@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from yb_jax.comparison.plan import stored as files
@@ -18,7 +18,7 @@ from yb_jax.training.settings.recipes import Recipe
 from yb_jax.training.settings.reconciling import reconcile
 from yb_jax.training.store.resuming import announced
 
-_MIXERS_OWN = ("filter_factor", "max_pole_rate", "period")  # These mean little to another mixer.
+_MIXERS_OWN = ("filter_factor", "max_pole_rate", "period", "options")
 _LONGEST_SUFFIX = 60
 
 
@@ -35,7 +35,7 @@ class StoredPlans:
     cells: dict[Path, StoredCell]
 
     @classmethod
-    def read(cls, workdir: Path, config: Config, is_variant: bool) -> "StoredPlans":
+    def read(cls, workdir: Path, config: Config, is_variant: bool = False) -> "StoredPlans":
         """A mixer has another folder for edited code or other options, and for each variant."""
         plain = workdir / cell_name(config)
         folders = sorted(plain.parent.glob("*/"))
@@ -59,7 +59,7 @@ class StoredPlans:
     def own(self) -> StoredCell | None:
         return self.cells.get(self.folder)
 
-    def settings(self, recipe: Recipe, config: Config) -> Config:
+    def settings(self, recipe: Recipe, config: Config, apart: Collection[str] = ()) -> Config:
         """`config` with the stored settings in place of any that its recipe has changed since."""
         stored = next((cell.settings for cell in self.cells.values()), None)
         if stored is None or stored.config.preset != config.preset:
@@ -67,12 +67,11 @@ class StoredPlans:
         if self.own and config.mixer_code and not stored.config.mixer_code:
             say(f"{self.folder} has no copy of its code. After an edit, use a new --workdir.")
             config = dataclasses.replace(config, mixer_code="")
-        apart = {"parameters"}
+        apart = {"parameters", *apart}
         if not self.own:
             mixers = config.mixer, stored.config.mixer
             layers = (layer for m in mixers for layer in layers_of(recipe, config.preset, m))
             apart |= {*_MIXERS_OWN, *(key for layer in layers if layer.own for key in layer.table)}
-            apart |= {OPTION + name for name in config.options | stored.config.options}
             apart |= {"steps"} if "epochs" in apart else set()
         return announced(reconcile(config, stored, apart=apart), self.folder.parent)
 

@@ -23,6 +23,7 @@ from yb_jax.training.settings.making import configured, is_sized, require_applic
 from yb_jax.training.settings.mixers import LINEAR, MixerSpec, require_options
 from yb_jax.training.settings.model import build_model, count_parameters
 from yb_jax.training.settings.recipes import Recipe, load_recipe
+from yb_jax.training.settings.reconciling import AFTER_THE_DATA
 from yb_jax.training.settings.settling import settle, suits_linear
 from yb_jax.training.settings.suitability import UnsuitedError
 
@@ -119,17 +120,7 @@ def plan_task(
     """
     recipe = load_recipe(task)
     request = request._replace(tune=True) if against and against.tuning else request
-    plans = [StoredPlans.read(workdir, *row) for row in rows]
-    configs = [
-        plan.settings(recipe, _starting(task, row.config, request, against))
-        for plan, row in zip(plans, rows, strict=True)
-    ]
-    datasets = _datasets(configs)
-    is_default = request.mixers is None and not recipe.compare
-    if is_default and configs[-1].mixer == LINEAR and not suits_linear(datasets[-1]):
-        configs, datasets, plans = configs[:-1], datasets[:-1], plans[:-1]
-    each = zip(plans, configs, datasets, strict=True)
-    configs = [plan.settings(recipe, settle(config, dataset)) for plan, config, dataset in each]
+    plans, configs, datasets = _settled(task, rows, request, workdir, against)
     if against is None:
         configs = _matched(recipe, configs, datasets, plans, request)
     elif others := {dataset.fingerprint for dataset in datasets} - {against.fingerprint}:
@@ -152,6 +143,28 @@ def plan_task(
         return searched
     both = zip(cells, searched, strict=True)
     return [begun if begun.search else _as_on(against, recipe, new, request) for begun, new in both]
+
+
+def _settled(
+    task: str, rows: list[Asked], request: Request, workdir: Path, against: Reference | None
+) -> tuple[list[StoredPlans], list[Config], list[Dataset]]:
+    """The rows that suit the data. It is read by the stored settings, and then settles the rest."""
+    recipe, found = load_recipe(task), {}
+    configs = [_starting(task, row.config, request, against) for row in rows]
+    configs = [StoredPlans.read(workdir, c).settings(recipe, c, AFTER_THE_DATA) for c in configs]
+    for row, config, dataset in zip(rows, configs, _datasets(configs), strict=True):
+        if request.mixers is None and config.mixer == LINEAR and not suits_linear(dataset):
+            continue
+        try:
+            plan = StoredPlans.read(workdir, config := settle(config, dataset), row.is_variant)
+        except UnsuitedError as error:
+            if request.mixers is not None:
+                raise
+            say(f"Leaving {config.spec.name} out of {config.task}: {error.cause}.")
+        else:
+            found[plan.folder] = plan, plan.settings(recipe, config), dataset
+    plans, configs, datasets = map(list, zip(*found.values(), strict=True))
+    return plans, configs, datasets
 
 
 def _starting(task: str, config: Config, request: Request, against: Reference | None) -> Config:

@@ -108,12 +108,13 @@ def read_lines(path: Path) -> list[Entry]:
 
 
 def write_lines(path: Path, entries: Iterable[Entry]) -> None:
-    defaults, lines = migrations.DEFAULTS, list[dict[str, Any]]()
+    lines: list[dict[str, Any]] = []
     for entry in entries:
         rules = entry.rules and entry.rules._asdict()
         trials = entry.tuning and dataclasses.asdict(entry.tuning)
         lines.append({"format": _FORMAT, "mixer": entry.mixer, "rules": rules, "trials": trials})
         for run in entry.runs:
+            defaults = migrations.defaults_for(run["config"])
             config = {k: v for k, v in run["config"].items() if v != defaults[k] or k == "mixer"}
             lines.append(run | {"config": config})
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -164,6 +164,8 @@ class Row(Entry):
         first = self.runs[0]
         config, data = first["config"], first["data"]
         longest = f" Streamed up to {config['longest']:,} tokens." if config["longest"] else ""
+        sees = {True: " A label may read later steps.", False: " No label reads a later step."}
+        longest += sees[first["look_ahead"]] if "look_ahead" in first else ""
         return config["task"], (
             f"Preset {config['preset']}: {first['steps']:,} steps of {config['batch_size']}, width"
             f" {config['width']}, depth {config['depth']}. Data: {data['origin']}"
@@ -277,7 +279,7 @@ class Table:
         """The row's settings that other rows do not share, apart from those that tuning chose."""
         found = {}
         for name, value in row.settings.items():
-            if name not in ("mixer", CODE, "mlp_extra", "parameters", *row.tuned):
+            if name not in ("mixer", CODE, "mlp_extra", "parameters", "look_ahead", *row.tuned):
                 # `causal` goes to every mixer that has it, and is news only where they disagree.
                 absent = value if name.endswith(".causal") else None
                 is_plain = (name, value) in (("period", 0), ("residual", "output"))

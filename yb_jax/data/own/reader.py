@@ -20,7 +20,7 @@ from yb_jax.data.preprocessing import encode, encode_text
 from yb_jax.data.source import CLASSIFICATION, PER_STEP, UNSCORED, Example, Layout, Source
 from yb_jax.errors import UsageError
 
-_TEXT_LENGTH = 1024
+_TEXT_LENGTH, _LANES = 1024, 4
 
 
 def source(config: DataConfig) -> Source:
@@ -47,7 +47,7 @@ def source(config: DataConfig) -> Source:
         return layout, examples_of(records, layout)
 
     seed = [config.data_seed] if config.window else []
-    return Source(paths, ["file", config.length, options, *seed], read)
+    return Source(paths, ["file", config.length, config.look_ahead, options, *seed], read)
 
 
 def read_records(
@@ -206,6 +206,7 @@ def _layout(records: Records, config: DataConfig) -> Layout:
         "label_names": names,
         "notes": records.notes,
         "is_numeric": is_numeric,
+        "lanes": _LANES if records.is_stepwise and not config.look_ahead else 1,
         "objective": PER_STEP if records.is_stepwise else CLASSIFICATION,
     }
     return Layout.from_json({**common, **sizes, "facts": records.facts, "columns": records.columns})
@@ -251,4 +252,4 @@ def _windows(
             filter(None, [facts.get("left out"), f"{gaps:,} steps in gaps"])
         )
     layout = dataclasses.replace(layout, facts=facts, notes=(*layout.notes, *notes))
-    return layout, windows.examples(parts, config.window, stride)
+    return layout, windows.examples(parts, layout, stride)

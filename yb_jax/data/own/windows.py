@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from yb_jax.data.config import DataConfig
-from yb_jax.data.source import SPLITS, UNSCORED, Example
+from yb_jax.data.source import SPLITS, UNSCORED, Example, Layout
 from yb_jax.errors import UsageError
 
 _HELD_OUT = 10  # One part in this many, for each split that is not given.
@@ -90,13 +90,12 @@ def _spells(recording: Recording) -> Iterator[Recording]:
     return (recording.part(start, stop) for start, stop in itertools.pairwise(edges))
 
 
-def examples(recordings: Sequence[Recording], window: int, stride: int) -> Iterator[Example]:
-    """Only training windows overlap, so that each held-out step is scored once."""
+def examples(recordings: Sequence[Recording], layout: Layout, stride: int) -> Iterator[Example]:
     for recording in sorted(recordings, key=lambda recording: SPLITS.index(recording.split)):
-        hop = stride if recording.split == "train" else window
-        for start in range(0, max(len(recording.steps) - window, 0) + hop, hop):
-            steps = recording.steps[start : start + window]
-            yield Example((steps,), 0, recording.split, None, (window - hop) * bool(start))
+        hop = stride if recording.split == "train" else 0
+        for start, overlap in layout.windows(len(recording.steps), hop):
+            steps = recording.steps[start : start + layout.length]
+            yield Example((steps,), 0, recording.split, None, overlap)
 
 
 def _by_group(training: list[Recording], missing: list[str], seed: int) -> list[Recording]:

@@ -12,8 +12,9 @@ from typing import Any
 import flax.linen as nn
 
 from yb_jax.errors import UsageError, require_choice
+from yb_jax.layers.from_nnx import as_linen
 from yb_jax.layers.kernel import KernelMixer
-from yb_jax.layers.registry import MIXERS, checked_options, option_defaults
+from yb_jax.layers.registry import MIXERS, checked_options, direction_for, option_defaults
 from yb_jax.training.settings import own_code
 
 LINEAR = "linear"  # A control that is a whole model, and no token mixer.
@@ -43,7 +44,7 @@ class Part:
         return hash((self.source, self.module))  # An option of the user's may be a table.
 
     def __call__(self, **placement: Any) -> nn.Module:
-        return self.module(**dict(self.options), **placement)
+        return self.module(**direction_for(self.module) | dict(self.options), **placement)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -234,4 +235,4 @@ def _part(source: str, fingerprint: str) -> Part:
         require_choice("mixer", source, [*MIXERS, LINEAR])
         return Part(source, _NoBlocks if source == LINEAR else MIXERS[source])
     module, code = own_code.load(source, fingerprint)
-    return Part(source, module, code=code)
+    return Part(source, as_linen(module), code=code)

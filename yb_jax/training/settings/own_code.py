@@ -6,6 +6,7 @@ import hashlib
 import importlib
 import importlib.util
 import inspect
+import itertools
 import os
 import sys
 import textwrap
@@ -18,6 +19,8 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 
 from yb_jax.errors import UsageError
+from yb_jax.layers.from_nnx import is_nnx
+from yb_jax.training.settings.own_imports import Helper, helpers, imported_by
 
 
 class Code(NamedTuple):
@@ -27,24 +30,32 @@ class Code(NamedTuple):
         source: `MODULE:CLASS` or `/FILE.py:CLASS`.
         text: the whole file that defines the class. For a class that `is_live`, as in a notebook,
             its methods with the functions and constants that they use. Empty if it cannot be seen.
+        helpers: the user's own modules that it imports.
     """
 
     source: str
     text: str
     is_live: bool = False
+    helpers: tuple[Helper, ...] = ()
 
     @property
     def fingerprint(self) -> str:
-        """Comments and layout do not count."""
-        if not self.text:
-            return ""
+        """Of its own text, and after a point of its helpers'. Comments and layout do not count."""
+        groups = [self.text], [helper.text for helper in self.helpers]
+        plain = ("".join(ast.unparse(ast.parse(text)) for text in texts) for texts in groups)
         with _blamed_on(self.source.rpartition(":")[0]):
-            return hashlib.sha256(ast.unparse(ast.parse(self.text)).encode()).hexdigest()[:12]
+            return ".".join(hashlib.sha256(t.encode()).hexdigest()[:12] for t in plain if t)
 
     @property
     def file_name(self) -> str:
         """Of its copy."""
         return self.source.rpartition(":")[2] + (".txt" if self.is_live else ".py")
+
+
+def has_fingerprint(present: str, stored: str) -> bool:
+    """For a mixer or a hybrid. One that was stored without its helpers' is held to its own text."""
+    pairs = itertools.zip_longest(present.split("+"), stored.split("+"), fillvalue="")
+    return all(old in (new, new.partition(".")[0]) for new, old in pairs)
 
 
 class Loaded(NamedTuple):
@@ -87,6 +98,8 @@ def load(source: str, fingerprint: str = "") -> Loaded:
     except UsageError:
         if (code := _received.get((source, fingerprint))) is None or code.is_live:
             raise
+        if _code(source, code.text, source.rpartition(":")[0]).fingerprint != code.fingerprint:
+            raise
         return _from_text(code)
 
 
@@ -95,24 +108,25 @@ def load_present(source: str, fingerprint: str = "") -> Loaded:
     where, _, name = source.rpartition(":")
 
     def checked(code: Code) -> Code:
-        if fingerprint not in ("", code.fingerprint):
+        if fingerprint and not has_fingerprint(code.fingerprint, fingerprint):
             raise UsageError(f"The code of {source} has changed since the run began.")
         return code
 
     if where.endswith(".py"):
         if not os.path.isfile(where):
             raise UsageError(f"The mixer's file {where} does not exist. Correct its path.")
-        return _from_text(checked(Code(source, _text_of(where))))
+        return _from_text(checked(_code(source, _text_of(where), where)))
     mixer = _given.get(source) or _class_in(_import(where), where, name)
     home = sys.modules.get(mixer.__module__)
     path = getattr(getattr(home, "__spec__", None), "origin", None) or ""
     if mixer.__module__.startswith("yb_jax."):
         return Loaded(mixer, Code(source, ""))
     if source in _given or mixer.__module__ == "__main__" or not path.endswith(".py"):
-        code = checked(Code(source, _live_text(mixer), is_live=True))
+        text, used = _live_text(mixer)
+        code = checked(Code(source, text, True, helpers(used) if text else ()))
     else:
-        code = checked(Code(source, _text_of(path)))
-        if _imported.setdefault(mixer.__module__, code.text) != code.text:
+        code = checked(_code(source, _text_of(path), path, home))
+        if _forget_edited(code) | (_imported.setdefault(mixer.__module__, code.text) != code.text):
             _run(code.text, path, home)
             _imported[mixer.__module__] = code.text
         mixer = getattr(home, mixer.__name__, mixer)
@@ -138,9 +152,31 @@ def _from_text(code: Code) -> Loaded:
         where, _, name = code.source.rpartition(":")
         module = types.ModuleType(f"_own_mixer_{Path(where).stem}_{code.fingerprint}")
         module.__file__, sys.modules[module.__name__] = where, module
+        _forget_edited(code)
+        folder = [os.path.dirname(where)] if code.helpers else []
+        sys.path[:] = [*folder, *(place for place in sys.path if place not in folder)]
         _run(code.text, where, module)
         _loaded[key] = Loaded(_class_in(module, where, name), code)
     return _loaded[key]
+
+
+def _code(source: str, text: str, path: str, home: Any = None) -> Code:
+    with _blamed_on(path):
+        names = imported_by(text, getattr(home, "__package__", "") or "")
+        found = helpers(names, os.path.dirname(path) if home is None else "")
+    return Code(
+        source, text, False, tuple(h for h in found if sys.modules.get(h.name, 0) is not home)
+    )
+
+
+def _forget_edited(code: Code) -> bool:
+    """Whether a helper has changed since this process ran it. All are then imported anew."""
+    edited = [h for h in code.helpers if _imported.setdefault(h.name, h.text) != h.text]
+    for helper in code.helpers if edited else ():
+        _imported[helper.name] = helper.text
+        sys.modules.pop(helper.name, None)
+    importlib.invalidate_caches()
+    return bool(edited)
 
 
 def _text_of(path: str) -> str:
@@ -165,8 +201,8 @@ def _import(where: str) -> Any:
 
 def _class_in(module: Any, where: str, name: str) -> type[nn.Module]:
     found = getattr(module, name, None)
-    if not (isinstance(found, type) and issubclass(found, nn.Module)):
-        raise UsageError(f"{where} has no Flax Linen module called {name!r}.")
+    if not (isinstance(found, type) and (issubclass(found, nn.Module) or is_nnx(found))):
+        raise UsageError(f"{where} has no Flax module called {name!r}.")
     return found
 
 
@@ -185,14 +221,17 @@ def _blamed_on(where: str) -> Iterator[None]:
         raise UsageError(f"{place}: {cause}. Mend it.") from None
 
 
-def _live_text(mixer: type) -> str:
-    """What is in memory decides, since a notebook's helpers may stand in any cell."""
-    seen: set[int] = set()
+def _live_text(mixer: type) -> tuple[str, list[str]]:
+    """And the modules that it uses. Memory decides, since a notebook's helpers are in any cell."""
+    seen, modules = set[int](), list[Any]()
+
+    methods = ("__call__", "__init__") if is_nnx(mixer) else ("__call__",)
 
     def lines(name: str, value: Any) -> Iterator[str]:
         value = getattr(value, "wrapped", value)  # Flax wraps a property.
         value = getattr(value, "fget", value)
-        if getattr(value, "__module__", None) != mixer.__module__:
+        if (home := getattr(value, "__module__", None)) != mixer.__module__:
+            modules.append(value.__name__ if inspect.ismodule(value) else home)
             with contextlib.suppress(ValueError, SyntaxError):
                 yield f"{name} = {ast.literal_eval(repr(value))!r}"
         elif id(value) not in seen:
@@ -201,7 +240,7 @@ def _live_text(mixer: type) -> str:
                 bases = {base.__name__: base for base in value.__bases__}
                 yield f"class {value.__name__}({', '.join(bases)}): ..."
                 own = vars(value).items()
-                used = bases | {k: v for k, v in own if k[:2] != "__" or k == "__call__"}
+                used = bases | {k: v for k, v in own if k[:2] != "__" or k in methods}
             elif inspect.isfunction(function := inspect.unwrap(value)):
                 body = textwrap.indent(inspect.getsource(function), " ")
                 yield ast.unparse(ast.parse(f"if True:\n{body}").body[0].body)  # type: ignore[attr-defined]
@@ -214,9 +253,9 @@ def _live_text(mixer: type) -> str:
                 yield from lines(*inner)
 
     try:
-        return "\n".join(lines(mixer.__name__, mixer)) + "\n"
+        return "\n".join(lines(mixer.__name__, mixer)) + "\n", list(filter(None, modules))
     except (OSError, SyntaxError):
-        return ""
+        return "", []
 
 
 def _names_in(code: types.CodeType) -> list[str]:

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 from yb_jax.data.registry import inapplicable
 from yb_jax.training.settings.config import CODE, Config
 from yb_jax.training.settings.mixers import short_name
-from yb_jax.training.settings.parts import AUTO
+from yb_jax.training.settings.own_code import has_fingerprint
 
 FINGERPRINT = "data fingerprint"
+AFTER_THE_DATA = ("mixer", "options", "period")  # What `settle` may still change.
 
 
 class Stored(NamedTuple):
@@ -45,12 +46,15 @@ def reconcile(
 ) -> Reconciled:
     """Compares all settings but those `apart`, and the data if its fingerprint is known yet."""
     old, new = stored.config.settings(), asked.settings()
-    same = {*apart, *(["period"] if asked.period == AUTO else [])}
+    same = {name for name in old | new if name in apart or name.partition(".")[0] in apart}
     # Unknown code may be any, and the same code is the same mixer wherever its file is.
     if not (old[CODE] and new[CODE]):
         same.add(CODE)
-    elif old[CODE] == new[CODE] and short_name(old["mixer"]) == short_name(new["mixer"]):
-        same.add("mixer")
+    elif has_fingerprint(new[CODE], old[CODE]) and short_name(old["mixer"]) == short_name(
+        asked.mixer
+    ):
+        same |= {"mixer", CODE}
+        asked = dataclasses.replace(asked, mixer_code=old[CODE])
     pairs = {name: (old.get(name), new.get(name)) for name in new | old if name not in same}
     differing = {name: pair for name, pair in pairs.items() if pair[0] != pair[1]}
     # In a config that was built by hand, every setting is the user's.

@@ -29,12 +29,12 @@ def mixers_with(guarantee: Guarantee) -> list[str]:
     return [name for name, mixer in built.items() if guarantee in mixer.guarantees]
 
 
-def require_causal(config: Config) -> None:
+def require_causal(config: Config, advice: str = "") -> None:
     """Goes by what the library's mixers declare."""
     for part in config.spec.parts:
         if part.source in MIXERS and Guarantee.CAUSAL not in unbound(part).guarantees:
             switched = " with causal=false" if part.source in mixers_with(Guarantee.CAUSAL) else ""
-            raise _looking_ahead(part.name + switched, config)
+            raise _looking_ahead(part.name + switched, config, advice=advice)
 
 
 def require_packable(config: Config) -> None:
@@ -46,9 +46,9 @@ def require_packable(config: Config) -> None:
             )
 
 
-def examine_own_mixers(config: Config) -> None:
+def examine_own_mixers(config: Config, causal: bool = False) -> None:
     """The contract's quick checks. A failure is refused if this task rests on it, or else told."""
-    needs_causality = OBJECTIVES[provider(config.source).objective].needs_causality
+    needs_causality = causal or OBJECTIVES[provider(config.source).objective].needs_causality
     vital = {contract.PACKING: config.pack, contract.STREAMING: config.longest}
     for part in (part for part in config.spec.parts if part.source not in (*MIXERS, LINEAR)):
         if part.code and part.code.is_live and not part.code.text:
@@ -56,12 +56,15 @@ def examine_own_mixers(config: Config) -> None:
                 f"The source of {part.name} cannot be seen, so an edit of it will go unnoticed. Put"
                 " it in a file, or use a new --workdir after each edit."
             )
-        found = _findings(part, config.width, config.length or _LENGTH, needs_causality)
+        found = _findings(
+            part, config.width, config.length or config.window or _LENGTH, needs_causality
+        )
         if not (failed := [finding for finding in found if not finding.passed]):
             log_once(f"{part.name} passes the quick checks: {'; '.join(f.check for f in found)}.")
         for finding in failed:
             if finding.check == contract.CAUSALITY and needs_causality and not finding.cause:
-                raise _looking_ahead(part.name, config, f" ({finding.detail})")
+                advice = "Or add --look_ahead." if causal else ""
+                raise _looking_ahead(part.name, config, f" ({finding.detail})", advice)
             cause = f"{part.name} fails the check that {finding.check}: {finding.detail}"
             if vital.get(finding.check):
                 raise UnsuitedError(cause, f"The score on {config.task} rests on that. Mend it.")
@@ -73,8 +76,8 @@ def _findings(part: Part, width: int, length: int, causal: bool) -> list[contrac
     return contract.quick_findings(unbound(part), width, length, causal)
 
 
-def _looking_ahead(name: str, config: Config, detail: str = "") -> UnsuitedError:
+def _looking_ahead(name: str, config: Config, detail: str = "", advice: str = "") -> UnsuitedError:
     return UnsuitedError(
         f"{name} sees later tokens{detail}, so on {config.task} it would read the answers",
-        f"These mixers work: {', '.join(mixers_with(Guarantee.CAUSAL))}.",
+        f"These mixers work: {', '.join(mixers_with(Guarantee.CAUSAL))}. {advice}",
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.metadata
+import math
 import platform
 import statistics
 from pathlib import Path
@@ -63,6 +64,7 @@ def _circumstances(trainer: Trainer) -> Result:
     simple = {k: v for k, v in defaults.items() if isinstance(v, bool | int | float | str)}
     return {
         "objective": name_of_objective(layout),
+        **({"look_ahead": config.look_ahead} if layout.label_channels else {}),
         "params": sum(leaf.size for leaf in jax.tree.leaves(trainer.best["params"])),
         "state_size": state_size(config, layout.length),
         "steps": trainer.steps,
@@ -132,11 +134,13 @@ def devices(mesh: Mesh) -> dict[str, Any]:
 def _test_figures(trainer: Trainer, test: Totals) -> Result:
     objective, dataset = trainer.objective, trainer.dataset
     figures: Result = objective.figures(objective.score(test)) | objective.details(test, dataset)
+    # Windows that overlap are no more examples than whole ones would be.
+    together = 1 if dataset.test.context is None else dataset.preprocessing.layout.lanes
     if "targets" in figures:
         figures["targets"] |= _points(trainer)
     return {
         **{f"test_{name}": value for name, value in figures.items()},
-        "test_standard_error": objective.standard_error(test),
+        "test_standard_error": objective.standard_error(test) * math.sqrt(together),
         "test_scored": int(test["count"]),
         "test_constant_guess": objective.constant_guess(dataset),
     }

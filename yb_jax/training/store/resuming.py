@@ -1,5 +1,6 @@
 """Whether a command continues the run in a folder."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from yb_jax.console import log_once
@@ -10,7 +11,9 @@ from yb_jax.training.store import workdir as folder
 from yb_jax.training.store.results import Result, read_result
 
 
-def resumed(config: Config, workdir: Path, fingerprint: str = "") -> Config:
+def resumed(
+    config: Config, workdir: Path, fingerprint: str = "", apart: Collection[str] = ()
+) -> Config:
     """`config` with the settings that a run in `workdir` stored. Writes nothing.
 
     Raises:
@@ -19,7 +22,7 @@ def resumed(config: Config, workdir: Path, fingerprint: str = "") -> Config:
     if not folder.holds_a_run(workdir):
         return config
     info = folder.read_info(workdir)
-    found = reconcile(config, Stored(info.config, info.given, info.fingerprint), fingerprint)
+    found = reconcile(config, Stored(info.config, info.given, info.fingerprint), fingerprint, apart)
     advice = info.caveat if FINGERPRINT in found.conflicts else ""
     if found.conflicts.keys() & {"steps", "epochs"} and folder.is_finished(workdir):
         advice += f" To train it further, start a new run with --init_from={workdir}."

@@ -66,8 +66,9 @@ def write_info(workdir: Path, config: Config, dataset: Dataset) -> None:
         "fingerprint": dataset.fingerprint,
     }
     for code in config.spec.codes if config.mixer_code else ():
-        (workdir / MIXER).mkdir(exist_ok=True)
-        files.write_text(workdir / MIXER / code.file_name, code.text)
+        for name, text in [(code.file_name, code.text), *(h[1:] for h in code.helpers)]:
+            (copy := workdir / MIXER / name).parent.mkdir(parents=True, exist_ok=True)
+            files.write_text(copy, text)
     write_json(workdir / RUN, document)
 
 

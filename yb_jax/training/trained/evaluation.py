@@ -113,14 +113,9 @@ def _labelled(run: Run, data: str, data_dir: str, given: dict[str, Any]) -> Exam
         parts = (record.content if layout.paired else [record.content] for record in items)
         hashes = [content_hash(encode(part, layout) for part in each) for each in parts]
         return dataclasses.replace(examples, contents=np.array(hashes, np.uint64))
-    pieces = [
-        record._replace(content=record.content[start : start + layout.length])
-        for record in items
-        for start in range(0, len(record.content), layout.length)
-    ]
-    examples = run.examples([p.content[:, :-1] for p in pieces], places=[p.where for p in pieces])
-    for row, piece in zip(examples.rows, pieces, strict=True):
-        row[: len(piece.content), layout.channels :] = np.c_[labeller.of_steps(piece)]
+    examples = run.windows_of([r.content[:, :-1] for r in items], [r.where for r in items])
+    steps = np.concatenate([np.c_[labeller.of_steps(record)] for record in items])
+    examples.rows[..., layout.channels :][examples.scored_steps(examples.chosen)] = steps
     return examples
 
 

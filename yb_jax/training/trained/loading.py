@@ -15,6 +15,7 @@ from yb_jax.data import Preprocessing
 from yb_jax.data.dataset import Examples
 from yb_jax.data.own import audio
 from yb_jax.data.own.files import File
+from yb_jax.data.preprocessing import encode
 from yb_jax.data.source import CLASSIFICATION, LANGUAGE, PER_STEP
 from yb_jax.errors import UsageError, require_whole
 from yb_jax.files import as_path
@@ -25,10 +26,13 @@ from yb_jax.training.engine.step import model_variables
 from yb_jax.training.objectives import objective_of
 from yb_jax.training.objectives.base import Objective, Score
 from yb_jax.training.settings.config import Config
-from yb_jax.training.settings.model import build_model, for_the_engine
+from yb_jax.training.settings.model import build_model, for_the_engine, state_size
 from yb_jax.training.store.mixer_copy import unchanged_mixer
 from yb_jax.training.store.workdir import read_info, read_variables
 from yb_jax.training.trained.generation import continuations, id_continuations
+from yb_jax.training.trained.live import State, Stream
+
+_CHUNK = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,11 +67,61 @@ class Run:
     def probabilities(self, examples: Sequence[Any]) -> np.ndarray:
         """`(examples, classes)`, in the order of `label_names`, for raw texts, series or tokens.
 
-        A per-token run gives `(examples, length, classes)`.
+        With a label at each step, it is `(examples, steps, classes)`, and NaN past a series' end.
         """
         if self.objective.outputs != "probabilities":
             raise UsageError("This run predicts quantities, not classes. Use predict.")
-        return self.outputs_of(self.examples(examples))
+        if self.preprocessing.layout.objective != PER_STEP:
+            return self.outputs_of(self.examples(examples))
+        longest = max(map(len, each := self.outputs_along(examples)))
+        ends = ([(0, longest - len(outputs)), (0, 0)] for outputs in each)
+        return np.stack(
+            [np.pad(*pair, constant_values=np.nan) for pair in zip(each, ends, strict=True)]
+        )
+
+    def init_state(self, batch: int = 1) -> State:
+        """The state of `stream` for so many series, before their first sample."""
+        require_whole(1, batch=batch)
+        return self._steps[0].init_state(batch)
+
+    def stream(self, raw: Any, state: State) -> tuple[np.ndarray, State]:
+        """Continues over samples `(batch, steps, channels)` in the file's units, of any number.
+
+        Returns `(batch, steps, classes)` of probabilities, or the quantities, and the state. They
+        are those of `predict` on the whole series.
+        """
+        layout, (_, one, many) = self.preprocessing.layout, self._steps
+        raw, batch = np.asarray(raw, np.float32), len(state[0])
+        raw = raw[..., None] if raw.ndim == 2 and layout.channels == 1 else raw
+        if raw.shape[::2] != (batch, layout.channels) or raw.ndim != 3:
+            raise UsageError(f"stream takes ({batch}, steps, {layout.channels}), not {raw.shape}.")
+        if layout.vocab_size:
+            raw = encode(raw.ravel(), layout).astype(np.int32).reshape(raw.shape[:2])
+        elif not np.isfinite(raw).all():
+            raise UsageError("A sample is NaN or too large. Fill the gap, as with the one before.")
+        answers = np.empty((*raw.shape[:2], layout.num_classes), np.float32)
+        whole = raw.shape[1] - raw.shape[1] % _CHUNK  # So two programs serve every size.
+        for at in range(0, whole, _CHUNK):
+            answers[:, at : at + _CHUNK], state = many(raw[:, at : at + _CHUNK], state)
+        for at in range(whole, raw.shape[1]):
+            state, answers[:, at] = one(state, raw[:, at])
+        return answers, state
+
+    def streamer(self) -> Stream:
+        """The pure functions behind `stream`."""
+        config, layout = self.config, self.preprocessing.layout
+        if layout.objective != PER_STEP:
+            raise UsageError(f"Only a run with a label at each step streams, unlike {config.task}.")
+        if state_size(config, layout.length) is None:
+            raise UsageError(
+                f"This run of {config.spec.name} has no bounded state, so it cannot stream. Train"
+                " a mixer that guarantees `streams`, without --look_ahead."
+            )
+        return Stream(self.model, self.variables, self.preprocessing, self.objective.decode)
+
+    @functools.cached_property
+    def _steps(self) -> tuple[Stream, Any, Any]:
+        return (stream := self.streamer()), jax.jit(stream.step), jax.jit(stream.scan)
 
     def predict(self, examples: Sequence[Any]) -> Any:
         """The most probable label of each example, or an array of the quantities.
@@ -158,14 +212,18 @@ class Run:
         return self.objective.decode(self.scorer.logits(self.variables, examples))
 
     def outputs_along(self, series: Sequence[Any], places: Sequence[str] = ()) -> list[np.ndarray]:
-        """`outputs_of` at every step of each series, from windows that do not overlap."""
-        size = self.preprocessing.layout.length
-        starts = [(n, at) for n, steps in enumerate(series) for at in range(0, len(steps), size)]
-        windows = [series[n][at : at + size] for n, at in starts]
-        where = [places[n] if places else f"Example {n + 1}" for n, _ in starts]
-        outputs = self.outputs_of(self.examples(windows, places=where))
-        steps = np.concatenate([o[: len(w)] for o, w in zip(outputs, windows, strict=True)])
+        """`outputs_of` at every step of each series; see `Layout.windows`."""
+        examples = self.windows_of(series, places)
+        steps = self.outputs_of(examples)[examples.scored_steps(examples.chosen)]
         return np.split(steps, np.cumsum([len(each) for each in series])[:-1])
+
+    def windows_of(self, series: Sequence[Any], places: Sequence[str] = ()) -> Examples:
+        layout = self.preprocessing.layout
+        cuts = [(n, *cut) for n, steps in enumerate(series) for cut in layout.windows(len(steps))]
+        windows = [series[n][start : start + layout.length] for n, start, _ in cuts]
+        where = [places[n] if places else f"Example {n + 1}" for n, *_ in cuts]
+        context = np.array([size for *_, size in cuts])
+        return dataclasses.replace(self.examples(windows, places=where), context=context)
 
     @functools.cached_property
     def scorer(self) -> Scorer:
