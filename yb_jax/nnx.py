@@ -82,8 +82,8 @@ def make_mixer(
 ) -> Mixer:
     """The mixer `name`, or a Linen class, for this many channels.
 
-    `yb_dense` needs the `length`. `yb_tower` and `multires` choose their scales for it, by default
-    for 1,024 tokens, and `yb` the hops that start above zero, by default for 16.
+    `yb_dense` needs the `length`. `yb_tower`, `yb_multiscale` and `multires` choose their scales
+    for it, by default for 1,024 tokens, and `yb` its first hops, by default for 16.
 
     >>> mixer = make_mixer("yb_multiscale", 8, rngs=nnx.Rngs(0))
     >>> mixer(jnp.ones((2, 100, 8)), s=0.5).shape
@@ -95,5 +95,5 @@ def make_mixer(
         raise UsageError(f"rngs must be an nnx.Rngs, such as nnx.Rngs(0), not {rngs!r}.")
     if type(linen) is layers.YBDenseMixer and length is None:
         raise UsageError("yb_dense learns a matrix of one size: pass length=.")
-    has_scales = isinstance(linen, layers.YBTowerMixer | layers.MultiresMixer)
+    has_scales = isinstance(linen, layers.YBTowerMixer | layers.YBMultiscaleMixer | layers.MultiresMixer)
     return Mixer(linen, channels, length or (1024 if has_scales else 16), rngs=rngs)

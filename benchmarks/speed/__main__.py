@@ -8,7 +8,7 @@ from typing import Any
 
 from absl import app, flags
 
-from benchmarks.speed import cases, cells, kernels, measure, packing, page, steps, sweeps, trainer
+from benchmarks.speed import cases, cells, kernels, live, measure, packing, page, steps, sweeps, trainer
 from benchmarks.speed.cases import Case
 from yb_jax.cli.flags import words
 from yb_jax.errors import RunError, UsageError, require_choice, require_positive
@@ -16,7 +16,7 @@ from yb_jax.files import write_json, write_text
 from yb_jax.layers import Guarantee
 from yb_jax.training.settings.suitability import mixers_with
 
-_PARTS = ("step", "mixer", "length", "decode", "start", "sweep", "kernel", "packing", "trainer")
+_PARTS = ("step", "mixer", "length", "decode", "start", "sweep", "kernel", "packing", "trainer", "live")
 # Batch, width and length, beside the usual sizes.
 _MORE_SHAPES = {"yb": [(24, 96, 1024), (24, 64, 784)], "lru": [(2, 64, 16384)]}
 
@@ -55,6 +55,8 @@ def benchmark(mixers: Sequence[str], parts: Sequence[str], repeats: int, out: Pa
         found["packing"] = packing.measure(repeats)
     if "trainer" in parts:
         found["trainer"] = trainer.measure(repeats)
+    if "live" in parts:
+        found["live"] = live.measure(repeats)
     write_json(out / "speed.json", found)
     write_text(out / "speed.md", page.report(found))
     if found["scaling"]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.speed import kernels, packing, steps, sweeps, trainer
+from benchmarks.speed import kernels, live, packing, steps, sweeps, trainer
 from benchmarks.speed.cases import Case
 from benchmarks.speed.workers import MODULES
 from yb_jax.comparison.report.style import (
@@ -66,6 +66,7 @@ def tables(found: dict[str, Any]) -> str:
         "kernel": kernels.tables,
         "packing": packing.table,
         "trainer": trainer.table,
+        "live": live.table,
     }
     parts += [draw(found[name]) for name, draw in others.items() if name in found]
     return "\n\n".join(parts) + "\n"

@@ -18,13 +18,13 @@ _LOG_FLOOR = math.log(1e-7)
 
 
 def learned_poles(
-    mixer: Any, channels: int, frequencies: np.ndarray, step_group: Group = "pole"
+    mixer: Any, channels: int, frequencies: np.ndarray, step_group: Group = "pole", least: float = 0
 ) -> Discretised:
     """Declares poles that start at `-1/2 + i frequencies`, and a log-uniform step a channel.
 
     `mixer` has `min_step`, `max_step`, `period` and `period_share`. That share of the channels
     starts at a step at which their modes repeat after the period, unless the user's own range of
-    steps excludes it.
+    steps excludes it. Within the default range, no step starts below `least`.
     """
     low, high, period = mixer.min_step, mixer.max_step, mixer.period
     require_positive(num_modes=frequencies.size, min_step=low, max_step=high)
@@ -38,7 +38,10 @@ def learned_poles(
         is_allowed = (math.log(low) <= moved) & (moved <= math.log(high))
         return jnp.where(is_allowed | ((low, high) == (MIN_STEP, MAX_STEP)), moved, log_step)
 
-    init = initializers.log_of_log_uniform(low, high)
+    if least and (low, high) == (MIN_STEP, MAX_STEP):
+        init = initializers.log_of_log_uniform(least, max(high, 2 * least))
+    else:
+        init = initializers.log_of_log_uniform(low, high)
     init = partly(init, mixer.period_share, repeating) if period else init
     shape = (channels, frequencies.shape[-1])
     log_step = mixer.weight("log_step", init, (channels,), step_group)

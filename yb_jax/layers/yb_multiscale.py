@@ -13,6 +13,9 @@ from yb_jax.layers.poles import MAX_STEP, MIN_STEP, learned_poles
 from yb_jax.ops.flows import Generator, spectral_generator
 from yb_jax.ops.parameterizations import pole_phase
 
+# On a short ring a response starts faded by half way round. One that wraps fits no other length.
+_SHORT_RING, _FADED = 256, 24
+
 
 class YBMultiscaleMixer(FlowMixer):
     """`exp(i s phi(f))` on pairs of channels read as one complex field `x_a + i x_b`.
@@ -58,7 +61,8 @@ class YBMultiscaleMixer(FlowMixer):
     def generator(self, length: int, channels: int) -> Generator:
         pairs, fields = channels // 2, (channels + 1) // 2
         harmonics = np.arange(self.num_modes) - self.num_modes // 2
-        poles = learned_poles(self, fields, np.pi * harmonics)
+        least = _FADED / length if length < _SHORT_RING else 0
+        poles = learned_poles(self, fields, np.pi * harmonics, least=least)
         shape = (2, fields, self.num_modes)
 
         def response(name: str, scale: float) -> tuple[jax.Array, jax.Array]:
