@@ -21,7 +21,7 @@ endif
 # environment, so that spaces and quotes in a path survive.
 flag = $(if $($2),--$1="$$$2")
 
-.PHONY: help install bench accelerator baselines paper ablation recall speed tpu kills notebooks docs test test-on lint sanitize
+.PHONY: help install bench table accelerator baselines paper ablation recall speed tpu kills notebooks docs test test-on lint sanitize
 
 help: ## List the targets.
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 11
@@ -34,6 +34,10 @@ bench: $(runtime) ## Train and compare. [TASK= MIXERS= SEEDS= TUNE=1 PRESET= STE
 		$(call flag,seeds,SEEDS) $(call flag,preset,PRESET) $(call flag,steps,STEPS) \
 		$(call flag,data_dir,DATA_DIR) $(call flag,data,DATA) $(call flag,workdir,WORKDIR) \
 		$(call flag,tune,TUNE) $(FLAGS)
+
+table: ## The paper's table: its five mixers on its five tasks. [the variables of bench]
+	@$(MAKE) --no-print-directory bench PRESET="$${PRESET:-paper}" \
+		TASK="$${TASK:-induction,pmnist,lra_image,lra_text,lra_listops}"
 
 accelerator: $(runtime) ## Check and time a new GPU or TPU, for a bug report. [ONLY= MIXERS= OUT=]
 	@$(python) -m benchmarks.accelerator $(call flag,only,ONLY) $(call flag,mixers,MIXERS) \

@@ -24,6 +24,10 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 }
 
 
+class Bold(str):
+    """A table's cell that stands out."""
+
+
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     """CSV in which no cell is a formula. A spreadsheet reads a leading `'` as "this is text"."""
     text = io.StringIO()
@@ -35,9 +39,9 @@ def markdown_text(text: object) -> str:
     """One line that renders as it is written."""
     line = printable(str(text)).replace("\n", " ").replace("&", "&amp;").replace("<", "&lt;")
     # An underscore inside a word is no markup, and names such as s4d_lin should stay readable.
-    return re.sub(
-        r"[\\`*\[\]|>#~$!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.", r"\\\g<0>", line
-    )
+    markup = r"[\\`*\[\]|>#~$!@]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\."
+    line = re.sub(markup, r"\\\g<0>", line)
+    return f"**{line}**" if isinstance(text, Bold) else line
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -49,7 +53,8 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> s
 
 
 def latex_text(text: object) -> str:
-    return "".join(_LATEX.get(character, character) for character in printable(str(text)))
+    line = "".join(_LATEX.get(character, character) for character in printable(str(text)))
+    return rf"\textbf{{{line}}}" if isinstance(text, Bold) else line
 
 
 def latex_table(header: Sequence[str], rows: Iterable[Sequence[object]], caption: str) -> str:

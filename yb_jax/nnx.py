@@ -95,5 +95,7 @@ def make_mixer(
         raise UsageError(f"rngs must be an nnx.Rngs, such as nnx.Rngs(0), not {rngs!r}.")
     if type(linen) is layers.YBDenseMixer and length is None:
         raise UsageError("yb_dense learns a matrix of one size: pass length=.")
-    has_scales = isinstance(linen, layers.YBTowerMixer | layers.YBMultiscaleMixer | layers.MultiresMixer)
+    has_scales = isinstance(
+        linen, layers.YBTowerMixer | layers.YBMultiscaleMixer | layers.MultiresMixer
+    )
     return Mixer(linen, channels, length or (1024 if has_scales else 16), rngs=rngs)

@@ -8,7 +8,18 @@ from typing import Any
 
 from absl import app, flags
 
-from benchmarks.speed import cases, cells, kernels, live, measure, packing, page, steps, sweeps, trainer
+from benchmarks.speed import (
+    cases,
+    cells,
+    kernels,
+    live,
+    measure,
+    packing,
+    page,
+    steps,
+    sweeps,
+    trainer,
+)
 from benchmarks.speed.cases import Case
 from yb_jax.cli.flags import words
 from yb_jax.errors import RunError, UsageError, require_choice, require_positive
@@ -16,7 +27,18 @@ from yb_jax.files import write_json, write_text
 from yb_jax.layers import Guarantee
 from yb_jax.training.settings.suitability import mixers_with
 
-_PARTS = ("step", "mixer", "length", "decode", "start", "sweep", "kernel", "packing", "trainer", "live")
+_PARTS = (
+    "step",
+    "mixer",
+    "length",
+    "decode",
+    "start",
+    "sweep",
+    "kernel",
+    "packing",
+    "trainer",
+    "live",
+)
 # Batch, width and length, beside the usual sizes.
 _MORE_SHAPES = {"yb": [(24, 96, 1024), (24, 64, 784)], "lru": [(2, 64, 16384)]}
 

@@ -29,7 +29,9 @@ def measure(repeats: int) -> dict[str, list[float]]:
 
 def table(found: dict[str, list[float]]) -> str:
     lines = [[m, f"{1e6 * a:.0f}", f"{1e6 * b:.0f}", f"{b / a:.2f}"] for m, (a, b) in found.items()]
-    return markdown_table(["one sample, in microseconds", "bare step", "Run.stream", "ratio"], lines)
+    return markdown_table(
+        ["one sample, in microseconds", "bare step", "Run.stream", "ratio"], lines
+    )
 
 
 def _timed(run: Run, repeats: int) -> list[float]:

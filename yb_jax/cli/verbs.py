@@ -186,11 +186,7 @@ _RUN_FLAGS = [
     Flag(
         "minutes", float, "Stop at a checkpoint within this time, and exit with 75 if unfinished."
     ),
-    Flag(
-        "dry_run",
-        bool,
-        "Print each setting with its origin, the sizes and the runs. Train nothing.",
-    ),
+    Flag("dry_run", bool, "Say what would be done, and train nothing."),
     Flag("distributed", bool, "Join the other hosts of a TPU pod or a Slurm job."),
     Flag("coordinator", str, "Or join by hand: HOST:PORT of process 0."),
     Flag("num_processes", int, "With --coordinator: how many processes there are."),
@@ -230,6 +226,7 @@ _VERBS: dict[str, tuple[Callable[[Given], int], list[Flag]]] = {
             Flag("trial_steps", int, "With --tune: the length of a short trial. Default: a third."),
             Flag("match", str, "'parameters' sizes the MLPs to equal the models; 'none' does not."),
             Flag("against", str, "'record' or a sweep's folder: rank --mixers among its rows."),
+            Flag("show_settings", bool, "With --dry_run: print each setting with its origin."),
             Flag("workers", int, "Runs at a time. Default: one a core, or up to three a device."),
             Flag("devices_per_run", int, "For large models. Default: 1, or all for a lone run."),
             Flag("cluster", str, "The address of a Dask scheduler, whose workers do the runs."),

@@ -66,6 +66,7 @@ def sweep(
     executor: Executor | None = None,
     minutes: float = 0,
     dry_run: bool = False,
+    show_settings: bool = False,
     against: str | os.PathLike[str] = "",
     **overrides: Any,
 ) -> Sweep:
@@ -96,15 +97,20 @@ def sweep(
         executor: trains the runs, in place of this machine's workers. Its own workers must see
             `workdir` and the data at the same paths.
         minutes: return within this time, with every run at a checkpoint. The same call goes on.
-        dry_run: train and write nothing. The `report` has each setting with its origin.
+        dry_run: train and write nothing. The `report` has each mixer's size and estimated cost.
+        show_settings: with `dry_run`, also each setting with its origin.
         against: `"record"`, or another sweep's folder. The mixers get the trials, the matching and
             the seeds that its rows had, and the report ranks them among those rows.
     """
     deadline = deadline_after(minutes)
     tasks, workdir = _listed("tasks", tasks), as_text("workdir", workdir)
-    are_flags = isinstance(tune, int) and isinstance(dry_run, int)
+    are_flags = all(isinstance(flag, int) for flag in (tune, dry_run, show_settings))
     if not are_flags or not isinstance(overrides.get("options", {}), dict):
-        raise UsageError("tune and dry_run must be true or false, and options a dict.")
+        raise UsageError(
+            "tune, dry_run and show_settings must be true or false, and options a dict."
+        )
+    if show_settings and not dry_run:
+        raise UsageError("--show_settings is part of a dry run. Add --dry_run.")
     require_whole(0, max_seeds=max_seeds)
     require_choice("match", as_text("match", match) or "none", planning.MATCHES)
     everything = tasks == ["all"]
@@ -133,7 +139,7 @@ def sweep(
         state = SweepState(dataclasses.replace(empty, cells=cells, races=races), outcome.workdir)
         if dry_run:
             state.read()
-            outcome.report = rehearsal.describe(state)
+            outcome.report = rehearsal.describe(state, show_settings)
         elif cells:
             _carry_out(state, rivals, options, deadline)
             outcome.results, outcome.left = state.ledger.results(), len(state.ledger.expected)
@@ -264,6 +270,8 @@ def _carry_out(
     state.read()
     hosts.on_primary(state.write_progress)
     say(rehearsal.summary(state))
+    if rivals:
+        say(rehearsal.forecast(state))
     if team is None:
         dispatch.one_by_one(state, deadline)
     elif state.ledger.ready:

@@ -1,11 +1,13 @@
 """Anytime inference: one embedding, one flow, one head."""
 
+import math
 from typing import Any, NamedTuple
 
 import flax.linen as nn
 import flax.struct
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from yb_jax.errors import UsageError, require_whole
 from yb_jax.layers.base import FlowMixer, checked_mask, masked, require_scalar
@@ -13,6 +15,8 @@ from yb_jax.models.heads import MLPHead
 from yb_jax.models.tokens import embed_tokens, require_inputs
 from yb_jax.ops.arrays import Mask, Scalar, Tokens
 from yb_jax.ops.flows import Generator
+
+BUDGETS = (0.25, 0.5, 0.75, 1.0)
 
 
 class FlowState(flax.struct.PyTreeNode):
@@ -122,6 +126,38 @@ class FlowClassifier(nn.Module):
         state = self.start(inputs, mask)
         features = jax.lax.map(lambda s: state.advance(s).tokens()[..., self.position, :], budgets)
         return self.head(features)
+
+    def loss(
+        self, inputs: jax.Array, labels: jax.Array, budgets: Any = BUDGETS, mask: Mask | None = None
+    ) -> jax.Array:
+        """The mean cross-entropy over these budgets, so that the head can be read at each."""
+        logs = jax.nn.log_softmax(self.at_budgets(inputs, budgets, mask))
+        return -jnp.take_along_axis(logs, jnp.asarray(labels)[None, ..., None], -1).mean()
+
+    def calibrate(
+        self,
+        inputs: jax.Array,
+        labels: jax.Array,
+        accuracy: float,
+        budgets: Any = BUDGETS,
+        mask: Mask | None = None,
+    ) -> float:
+        """The lowest threshold from which on `until_confident` keeps `accuracy` on these examples.
+
+        Give it validation data, outside `jit`. If no threshold does, it is infinite, so that every
+        example takes the last budget.
+        """
+        if not 0 <= accuracy <= 1:
+            raise UsageError(f"accuracy must be from 0 to 1, not {accuracy}.")
+        logits = self.at_budgets(inputs, budgets, mask)
+        sure = np.asarray(jax.nn.softmax(logits).max(-1))
+        is_right, found = np.asarray(logits.argmax(-1)) == np.asarray(labels), math.inf
+        for threshold in np.unique(sure)[::-1]:
+            stops = np.r_[sure[:-1] >= threshold, np.ones_like(sure[-1:], bool)].argmax(0)
+            if np.take_along_axis(is_right, stops[None], 0).mean() < accuracy:
+                break
+            found = float(threshold)
+        return found
 
     def until_confident(
         self, inputs: jax.Array, budgets: Any, threshold: Scalar, mask: Mask | None = None

@@ -29,6 +29,7 @@ from yb_jax.training.settings.suitability import UnsuitedError
 
 # Attention takes longest, so it starts at once.
 DEFAULT_MIXERS = ("yb", "transformer", "yb_circuit", "s4d_lin", "lru", "fnet", "gated_conv", "none")
+PAPER_MIXERS = ("yb", "transformer", "s4d_lin", "lru", "fnet")
 MATCHES = ("parameters", "none")
 _SHORT_TRIAL = 1 / 3
 
@@ -81,6 +82,8 @@ def requested(tasks: Sequence[str], request: Request, lenient: bool) -> dict[str
     specs = {}
     for task, recipe in recipes.items():
         default = recipe.compare or (*DEFAULT_MIXERS, LINEAR)
+        if request.preset == "paper" and (recipe.paper_accuracy or not recipe.compare):
+            default = PAPER_MIXERS
         listed = map(MixerSpec.with_variant, default if request.mixers is None else request.mixers)
         specs[task] = dict.fromkeys(listed)
     options = request.overrides.get("options", {})

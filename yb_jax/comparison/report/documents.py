@@ -10,6 +10,7 @@ from yb_jax.comparison.plan.statistics import METHOD
 from yb_jax.comparison.plan.stored import FAILED, SKIPPED, read_causes
 from yb_jax.comparison.report import classes, plots, quantities
 from yb_jax.comparison.report.notes import notes_on
+from yb_jax.comparison.report.overview import DEPARTURES, overview
 from yb_jax.comparison.report.tables import CONTROLS, NO_MIXING, Row, Table, collect_tables
 from yb_jax.errors import UsageError
 from yb_jax.escaping import csv_text, latex_table, markdown_table, markdown_text
@@ -20,7 +21,7 @@ from yb_jax.training.store.workdir import RESULT
 
 _PAPER_NOTE = (
     "The paper's column is quoted from Khilar (2026), not measured here: about 2.5M parameters,"
-    " 50 epochs on a GPU, one seed, the best epoch on the test set, and a much shorter ListOps."
+    " 50 epochs on a GPU, one seed, the best epoch on the test set, and short ListOps."
 )
 _SPREAD_NOTE = "After ± stands the sample standard deviation over seeds."
 _VERDICTS = {
@@ -28,6 +29,7 @@ _VERDICTS = {
     "tied": "cannot be told from the best",
     "behind": "behind",
     "withheld": "no verdict",
+    "chance": "no better than a constant",
 }
 
 
@@ -36,8 +38,9 @@ def write_report(
 ) -> str:
     """Writes `report.md`, `.tex`, `.csv` and `.png` for the results under `workdir`.
 
-    It also draws `tuning.png` after tuning, `lengths.png` for runs that were scored at other
-    lengths, and `confusion.png` or `predictions.png` on the user's own data.
+    Several tasks also get one `table.md` and `table.tex`. It draws `tuning.png` after tuning,
+    `lengths.png` for runs that were scored at other lengths,
+    and `confusion.png` or `predictions.png` on the user's own data.
     The sweeps in `merge`, as from other machines, join its tables, and are left as they are.
     Returns the Markdown.
     """
@@ -62,15 +65,23 @@ def write_report(
     rows = [row for table in tables for row in table.rows]
     if any(len(row.runs) > 1 for row in rows):
         parts.append(f"{_SPREAD_NOTE} {METHOD}")
-    if any(row.summary()["paper_accuracy"] is not None for row in rows):
+    if any(row.paper_accuracy is not None for row in rows):
         parts.append(_PAPER_NOTE)
+    if any(row.settings["preset"] == "paper" and row.paper_accuracy for row in rows):
+        parts.append(DEPARTURES)
     for title, causes in (("Skipped for lack of data", skipped), ("Failed", failures)):
         if causes:
             lines = (f"- {markdown_text(k)}: {markdown_text(why)}" for k, why in causes.items())
             parts += [f"## {title}", "\n".join(lines)]
-    text = "\n\n".join(parts) + "\n"
     folder.mkdir(parents=True, exist_ok=True)
     _require_an_earlier_report(folder)
+    if len({table.title for table in tables}) > 1:
+        header, lines, caption = overview(tables)
+        page = f"{markdown_table(header, lines)}\n\n{markdown_text(caption)}"
+        write_text(folder / "table.md", page + "\n")
+        write_text(folder / "table.tex", latex_table(header, lines, caption))
+        parts += ["## All tasks", page]
+    text = "\n\n".join(parts) + "\n"
     write_text(folder / "report.md", text)
     if tables:
         write_text(folder / "report.tex", "\n".join(map(_latex, tables)))
@@ -202,10 +213,12 @@ def _require_an_earlier_report(folder: Path) -> None:
     fix = "Move it away, and repeat the command."
     require_ours(folder / "report.md", rb"\A# Results\n\n## [^\n]+\n\n(.*\n\n\| mixer |- )", fix)
     require_ours(folder / "report.csv", rb"\Atask,data,preset,", fix)
+    require_ours(folder / "table.md", rb"(?s)\A\| mixer .*Bold: the best", fix)
+    require_ours(folder / "table.tex", rb"Bold: the best", fix)
     others = ("report.tex", "report.png", "tuning.png", classes.PLOT, quantities.PLOT)
     is_ours = (folder / "report.md").exists() or (folder / RESULT).exists()
     for name in () if is_ours else others:
-        require_ours(folder / name, rb"Software\0yb-jax|\\toprule\nmixer &", fix)
+        require_ours(folder / name, rb"Software\0yb-jax|\\hline\nmixer &", fix)
 
 
 def _csv(tables: list[Table]) -> str:

@@ -76,6 +76,10 @@ class Row(Entry):
         return load_recipe(task) if is_ours else None
 
     @property
+    def paper_accuracy(self) -> float | None:
+        return self.recipe.paper_accuracy.get(self.settings["mixer"]) if self.recipe else None
+
+    @property
     def finished(self) -> list[Result]:
         return [run for run in self.runs if "diverged" not in run]
 
@@ -144,7 +148,7 @@ class Row(Entry):
             "params": first["params"],
             "steps": first["steps"],
             "examples_per_second": median(rates) if rates else None,
-            "paper_accuracy": self.recipe and self.recipe.paper_accuracy.get(config["mixer"]),
+            "paper_accuracy": self.paper_accuracy,
             "metric": self.metric,
             "test_metric": self.estimate.mean,
             "interval_low": low,
@@ -210,8 +214,35 @@ class Table:
 
     @functools.cached_property
     def verdicts(self) -> list[str]:
-        """Those of `statistics.verdicts`, but `withheld` for a spared row that is not the best."""
-        return self._judged([row.scores for row in self.rows], self.objective.sign)
+        """Those of `statistics.verdicts`, but `withheld` for a spared row that is not the best.
+
+        A row that leads without beating the constant guess is at `chance`.
+        """
+        found = self._judged([row.scores for row in self.rows], self.objective.sign)
+        return [
+            "chance" if verdict in ("best", "tied") and not self._beats_constant(row) else verdict
+            for row, verdict in zip(self.rows, found, strict=True)
+        ]
+
+    @property
+    def leaders(self) -> list[Row]:
+        """The best row and its ties. With one seed, the test set's error alone decides."""
+
+        def leads(row: Row, verdict: str) -> bool:
+            if verdict != "unranked":
+                return verdict in ("best", "tied")
+            how = row.estimate, self.objective.sign, max(len(self.rows) - 1, 1)
+            is_behind = any(statistics.is_ahead(other.estimate, *how) for other in self.rows)
+            return self._beats_constant(row) and not is_behind
+
+        return [row for row, v in zip(self.rows, self.verdicts, strict=True) if leads(row, v)]
+
+    def _beats_constant(self, row: Row) -> bool:
+        """By more than the test set's error. Seeds that scatter widely have still learned."""
+        if self.constant_guess is None:
+            return True
+        mean, guess = row.estimate._replace(seed_variance=0), Estimate(self.constant_guess, 1, 0, 0)
+        return statistics.is_ahead(mean, guess, self.objective.sign, 1)
 
     @functools.cached_property
     def held_verdicts(self) -> list[str]:

@@ -1,20 +1,61 @@
 """What a sweep says of its plan, before it starts or in a dry run."""
 
+import collections
+
+from yb_jax.comparison.plan.cells import Cell
 from yb_jax.comparison.run.state import SweepState
+from yb_jax.console import muted
 from yb_jax.data import load_dataset
+from yb_jax.data.source import Layout
+from yb_jax.escaping import markdown_table
+from yb_jax.training.costs import cost_of
 from yb_jax.training.settings import display
-from yb_jax.training.settings.config import format_settings
+from yb_jax.training.settings.config import Config, format_settings
+
+_HEADER = ("task/mixer", "parameters", "steps", "runs", "GFLOP a step", "memory, GB", "time")
 
 
-def describe(state: SweepState) -> str:
-    pages, plan = [], state.ledger.plan
-    for cell in plan.cells:
-        tuning = state.ledger.tunings.get(cell.name)
-        chosen = tuning.chosen.settings if tuning and tuning.chosen else {}
-        config = cell.seed_config(plan.race(cell.config.task).seeds[0], chosen)
-        layout = load_dataset(config).preprocessing.layout
-        pages.append(display.describe(cell.name, config, layout, cell.steps))
-    return "\n".join([*pages, summary(state), ""])
+def describe(state: SweepState, show_settings: bool) -> str:
+    """A line for each cell; or a page, with every setting."""
+    pages, lines = [], []
+    runs = collections.Counter(cell.name for _, cell, _ in state.ledger.expected)
+    for cell, seconds in _seconds_left(state):
+        config, layout = _first_seed(state, cell)
+        cost = cost_of(config, layout)
+        sizes = [f"{n:,}" for n in (cost.parameters, cell.steps, runs[cell.name])]
+        lines.append([cell.name, *sizes, *(f"{n / 1e9:,.1f}" for n in cost[1:]), _rough(seconds)])
+        if show_settings:
+            pages.append(display.describe(cell.name, config, layout, cell.steps))
+    return "\n".join(
+        [*pages, markdown_table(_HEADER, lines), "", summary(state), forecast(state), ""]
+    )
+
+
+def forecast(state: SweepState) -> str:
+    total = _rough(sum(seconds for _, seconds in _seconds_left(state)))
+    return f"Estimated, from FLOPs and not from a run: {total} on this machine, within a few times."
+
+
+def _seconds_left(state: SweepState) -> list[tuple[Cell, float]]:
+    steps: collections.Counter[str] = collections.Counter()
+    for _, cell, count in state.ledger.expected:
+        steps[cell.name] += count
+    cells = state.ledger.plan.cells
+    return [(c, cost_of(*_first_seed(state, c)).seconds(steps[c.name])) for c in cells]
+
+
+def _first_seed(state: SweepState, cell: Cell) -> tuple[Config, Layout]:
+    tuning = state.ledger.tunings.get(cell.name)
+    chosen = tuning.chosen.settings if tuning and tuning.chosen else {}
+    config = cell.seed_config(state.ledger.plan.race(cell.config.task).seeds[0], chosen)
+    with muted():
+        return config, load_dataset(config).preprocessing.layout
+
+
+def _rough(seconds: float) -> str:
+    units = [("days", 86_400), ("hours", 3600), ("minutes", 60)]
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
+    return f"about {seconds / size:,.0f} {name}"
 
 
 def summary(state: SweepState) -> str:

@@ -96,8 +96,9 @@ def plan_step(
 
 def compiling(config: Config) -> dict[str, Any]:
     """Keywords for `jax.jit`. Unlike `XLA_FLAGS`, they reach a process that has started JAX."""
-    options = {"xla_gpu_exclude_nondeterministic_ops": True}
-    return {"compiler_options": options} if config.deterministic else {}
+    # Without the second, an embedding's gradient would be a loop over the tokens.
+    names = "xla_gpu_exclude_nondeterministic_ops", "xla_gpu_enable_scatter_determinism_expander"
+    return {"compiler_options": dict.fromkeys(names, True)} if config.deterministic else {}
 
 
 @contextlib.contextmanager
