@@ -40,7 +40,7 @@ table: ## The paper's table: its five mixers on its five tasks. [the variables o
 		TASK="$${TASK:-induction,pmnist,lra_image,lra_text,lra_listops}"
 
 accelerator: $(runtime) ## Check and time a new GPU or TPU, for a bug report. [ONLY= MIXERS= OUT=]
-	@$(python) -m benchmarks.accelerator $(call flag,only,ONLY) $(call flag,mixers,MIXERS) \
+	@exec $(python) -m benchmarks.accelerator $(call flag,only,ONLY) $(call flag,mixers,MIXERS) \
 		$(call flag,out,OUT)
 
 baselines: $(runtime) ## Set our baselines beside published figures for parity and flip-flop. [WORKDIR=]

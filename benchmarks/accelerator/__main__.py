@@ -1,4 +1,4 @@
-"""Runs the parts in turn, and redraws `README.md` in their folder after each."""
+"""Runs the parts in turn, and redraws `README.md` in their folder as their rows come."""
 
 import contextlib
 import json
@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -32,9 +33,17 @@ def check(only: Sequence[str], mixers: Sequence[str], out: Path) -> bool:
     out.mkdir(parents=True, exist_ok=True)
     chosen = [name for name in PARTS if name in ("versions", *(only or PARTS))]
     for name in chosen:
-        say(f"[{chosen.index(name) + 1}/{len(chosen)}] {name}")
-        _run(name, mixers, out / f"{name}.jsonl", _ALONE_SECONDS if only else PARTS[name].seconds)
-        write_text(out / "README.md", page(out))
+        (out / f"{name}.jsonl").write_text("")  # An earlier visit's rows must not pass for new.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        deadline = time.monotonic()
+        for place, name in enumerate(chosen, 1):
+            say(f"[{place}/{len(chosen)}] {name}")
+            # A part inherits the time that those before it left.
+            deadline += _ALONE_SECONDS if only else PARTS[name].seconds
+            _run(name, mixers, out / f"{name}.jsonl", deadline)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
     return not any(ERROR in row for name in chosen for row in _rows(out / f"{name}.jsonl"))
 
 
@@ -53,26 +62,31 @@ def page(folder: Path) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _run(name: str, mixers: Sequence[str], path: Path, seconds: int) -> None:
-    path.write_text("")
+def _run(name: str, mixers: Sequence[str], path: Path, deadline: float) -> None:
     command = [sys.executable, "-m", "benchmarks.accelerator.parts", name, str(path), *mixers]
     environment = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ}  # PyTorch shares it.
+    environment["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {PARTS[name].flags}".strip()
+    ending: Row = {ERROR: f"{name} was stopped."}
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         process = subprocess.Popen(
             command, env=environment, stdout=log, stderr=log, start_new_session=True
         )
         try:
-            status = process.wait(seconds)
+            while (status := process.poll()) is None and time.monotonic() < deadline:
+                write_text(path.with_name("README.md"), page(path.parent))
+                time.sleep(0.2)
             log.seek(0)
             last = log.read().strip().rpartition("\n")[2][:300]
-            row = {ERROR: f"{name} ended with status {status}: {last}"} if status else {}
-        except subprocess.TimeoutExpired:
-            row = {"note": f"Cut after {seconds} s. ONLY={name} runs it to its end."}
+            ending = {ERROR: f"{name} ended with status {status}: {last}"} if status else {}
+            if status is None:  # A timing that gave rows has only run out of time.
+                kind = ERROR if PARTS[name].is_check or not _rows(path) else "note"
+                ending = {kind: f"Cut at its time limit. ONLY={name} runs it to its end."}
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
-    write_text(path, "".join(json.dumps(r) + "\n" for r in (*_rows(path), row) if r))
+            write_text(path, "".join(json.dumps(r) + "\n" for r in (*_rows(path), ending) if r))
+            write_text(path.with_name("README.md"), page(path.parent))
 
 
 def _rows(path: Path) -> list[Row]:

@@ -5,6 +5,7 @@ import functools
 import importlib
 import importlib.util
 import itertools
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,7 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.accelerator.timing import Row, attempted, is_toy, milliseconds, precision_of
+from benchmarks.accelerator.timing import (
+    MISSING,
+    Row,
+    attempted,
+    is_toy,
+    milliseconds,
+    precision_of,
+)
 from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.runtime import usable_cores
 
@@ -26,9 +34,9 @@ Passes = Callable[[], Any]  # Returns the output, after the backward pass has en
 
 
 def measure(_: list[str]) -> Iterator[Row]:
-    sizes = [(16, 64)] if is_toy() else itertools.product((16, 64, 128), (2048, 16384))
+    sizes = [(64, 16)] if is_toy() else itertools.product((2048, 16384), (64, 128, 16))
     chunks = (16, 32) if is_toy() else (32, 64, 128)
-    for size, length in sizes:
+    for length, size in sizes:
         shape = (1, length, 2, size) if is_toy() else (16384 // length, length, 512 // size, size)
         arrays, row = _inputs(shape), {"batch x length x heads x size": " x ".join(map(str, shape))}
         expected = _expected(arrays)
@@ -49,9 +57,9 @@ def measure(_: list[str]) -> Iterator[Row]:
             best = min(rows, key=lambda found: float(found.get("ms", "inf")))
             yield from (r | {"best chunk": "yes" * (r is best and "ms" in r)} for r in rows)
         for by, (module, build) in _PEERS.items():
-            if importlib.util.find_spec(module):
-                timed = functools.partial(_timed, functools.partial(build, arrays), expected)
-                yield attempted(row | {"precision": "bfloat16", "by": by}, timed)
+            timed = functools.partial(_timed, functools.partial(build, arrays), expected)
+            peer = row | {"precision": "bfloat16", "by": by}
+            yield attempted(peer, timed) if importlib.util.find_spec(module) else peer | MISSING
 
 
 def _inputs(shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -74,41 +82,43 @@ def _expected(arrays: list[np.ndarray]) -> np.ndarray:
     return np.asarray(reference(*(a[:1, :_CHECKED_TOKENS] for a in arrays)))
 
 
-def _timed(build: Callable[[], tuple[Passes, str]], expected: np.ndarray) -> Row:
-    run, matmuls = build()
+def _timed(build: Callable[[], tuple[Passes, Row]], expected: np.ndarray) -> Row:
+    run, how = build()
     output = run()[:1, :_CHECKED_TOKENS]
     output = np.asarray(output.float().cpu() if hasattr(output, "cpu") else output, np.float32)
     gap = np.linalg.norm(output - expected) / np.linalg.norm(expected)
     if not gap < _AGREEMENT:
         raise ArithmeticError(f"It differs from the reference by {gap:.1e}, so it is not timed.")
-    return {"ms": milliseconds(run), "from the reference": f"{gap:.0e}", "matmuls": matmuls}
+    return {"ms": milliseconds(run), "from the reference": f"{gap:.0e}", **how}
 
 
-def _in_jax(function: Any, arrays: list[np.ndarray], dtype: str) -> tuple[Passes, str]:
+def _in_jax(function: Any, arrays: list[np.ndarray], dtype: str) -> tuple[Passes, Row]:
     def passes(*inputs: Any) -> Any:
         output, pull_back = jax.vjp(function, *inputs)
         return output, pull_back(output)
 
     inputs = [jnp.asarray(a, dtype if a.ndim == 4 else "float32") for a in arrays]
     program = (lowered := jax.jit(passes).lower(*inputs)).compile()
-    return lambda: jax.block_until_ready(program(*inputs))[0], precision_of(lowered)
+    kernels = sorted(set(re.findall(r"custom_call @([\w.$]+)", lowered.as_text())))
+    how = {"kernels": ", ".join(kernels) or "none: plain JAX", "matmuls": precision_of(lowered)}
+    return lambda: jax.block_until_ready(program(*inputs))[0], how
 
 
-def _ours(arrays: list[np.ndarray], chunk: int, dtype: str, precision: Any) -> tuple[Passes, str]:
+def _ours(arrays: list[np.ndarray], chunk: int, dtype: str, precision: Any) -> tuple[Passes, Row]:
     return _in_jax(functools.partial(_delta_rule, chunk=chunk, precision=precision), arrays, dtype)
 
 
-def _jax_linear_attention(arrays: list[np.ndarray]) -> tuple[Passes, str]:
+def _jax_linear_attention(arrays: list[np.ndarray]) -> tuple[Passes, Row]:
     attend = importlib.import_module("jla.ops").linear_attention
 
     def function(query: Any, key: Any, value: Any, decay: Any, rate: Any) -> Any:
         found = attend("gated_deltanet", query, key, value, g=decay, beta=rate, scale=1.0)
         return jax.tree.leaves(found)[0]
 
-    return _in_jax(function, arrays, "bfloat16")[0], "its own"
+    return _in_jax(function, arrays, "bfloat16")
 
 
-def _fla(arrays: list[np.ndarray]) -> tuple[Passes, str]:
+def _fla(arrays: list[np.ndarray]) -> tuple[Passes, Row]:
     """Its kernels need a GPU. A rehearsal takes its plain loop, which has the same arguments."""
     torch, rules = map(importlib.import_module, ("torch", "fla.ops.gated_delta_rule"))
     on_gpu = torch.cuda.is_available()
@@ -123,7 +133,7 @@ def _fla(arrays: list[np.ndarray]) -> tuple[Passes, str]:
             torch.cuda.synchronize()
         return output.detach()
 
-    return passes, "its own" if on_gpu else "its plain loop"
+    return passes, {"kernels": "Triton, by chunks" if on_gpu else "none: its plain loop"}
 
 
 _PEERS = {

@@ -7,13 +7,21 @@ import importlib.util
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.accelerator.timing import Row, attempted, is_toy, milliseconds, precision_of
+from benchmarks.accelerator.timing import (
+    MISSING,
+    Row,
+    attempted,
+    is_toy,
+    milliseconds,
+    precision_of,
+)
 from benchmarks.speed import cases, ours
 from benchmarks.speed.cases import Case
 from yb_jax.layers import MIXERS
 from yb_jax.runtime import usable_cores
 
 _SHORT_ONLY = ("yb_dense", "yb_local")  # Their matrices are as large as the length squared.
+_AT_ONCE = 7  # Compiled together. Their rows come before the next are compiled.
 
 
 def in_jax(names: list[str]) -> Iterator[Row]:
@@ -26,7 +34,7 @@ def in_jax(names: list[str]) -> Iterator[Row]:
         run, size = ours.build_mixer(case, _params(case), program)
         return {"ms": milliseconds(run), "peak MB": _mb(size), "matmuls": precision_of(lowered)}
 
-    for group in _cases(names or list(MIXERS)):
+    for group in _cases(names or list(dict.fromkeys(("yb_tower", *cases.WITH_BASELINES, *MIXERS)))):
         # Compiling takes most of the time. It ends before any timing, which autotuning would upset.
         with concurrent.futures.ThreadPoolExecutor(usable_cores()) as pool:
             futures = {case: pool.submit(compiled, case) for case in group}
@@ -36,10 +44,12 @@ def in_jax(names: list[str]) -> Iterator[Row]:
 
 def in_pytorch(names: list[str]) -> Iterator[Row]:
     if not importlib.util.find_spec("torch"):
+        yield {"by": "PyTorch"} | MISSING
         return
     theirs = importlib.import_module("benchmarks.speed.eager_torch")
     torch, on_gpu = theirs.torch, theirs.DEVICE == "cuda"
     if not on_gpu and not is_toy():
+        yield {"by": "PyTorch", "note": "It cannot use this device, so it is not timed."}
         return
     torch.set_float32_matmul_precision("high" if on_gpu else "highest")  # As JAX's default is.
 
@@ -62,7 +72,9 @@ def _cases(names: list[str]) -> Iterator[list[Case]]:
     for batch, length in sizes:
         fitting = [name for name in names if name not in _SHORT_ONLY or length <= 1024]
         for dtype in ("float32", "bfloat16"):
-            yield [Case(name, batch, width, length, dtype=dtype) for name in fitting]
+            for first in range(0, len(fitting), _AT_ONCE):
+                group = fitting[first : first + _AT_ONCE]
+                yield [Case(name, batch, width, length, dtype=dtype) for name in group]
 
 
 def _params(case: Case) -> Any:

@@ -21,11 +21,13 @@ from yb_jax.training.store import results
 
 
 class Part(NamedTuple):
-    """`rows` takes the mixers that were asked for. `seconds` is its limit among the others."""
+    """`rows` takes the mixers that were asked for. `seconds` is its share of nine minutes."""
 
     rows: Callable[[list[str]], Iterator[Row]]
     seconds: int
     title: str
+    is_check: bool = False  # It fails unless it ends.
+    flags: str = ""  # For XLA.
 
 
 def _versions(_: list[str]) -> Iterator[Row]:
@@ -50,15 +52,17 @@ def _verify(_: list[str]) -> Iterator[Row]:
         yield row | ({} if check.passed else {ERROR: f"Its limit is {check.limit:.0e}."})
 
 
-_MIXERS = "One mixer, forward and backward"
-PARTS = {
-    "versions": Part(_versions, 60, "Versions"),
-    "verify": Part(_verify, 300, "yb-jax verify"),
-    "trainer": Part(training.pace, 300, "The trainer on lra_image, against its bare step"),
-    "kill": Part(training.kill, 180, "A kill, and the resume"),
-    "mixers": Part(mixers.in_jax, 300, _MIXERS),
-    "pytorch": Part(mixers.in_pytorch, 120, _MIXERS),
-    "memory": Part(memory.measure, 120, "The matrix memory, forward and backward"),
+_MIXERS, _LOOP = "One mixer, forward and backward", "The step loop, where the host is the limit"
+PARTS = {  # The most useful first.
+    "versions": Part(_versions, 20, "Versions", is_check=True),
+    "verify": Part(_verify, 190, "yb-jax verify", is_check=True),
+    "kill": Part(training.kill, 60, "A kill, and the resume", is_check=True),
+    "trainer": Part(training.pace, 70, "The trainer on lra_image, against its bare step"),
+    "loop": Part(training.loop, 20, _LOOP, flags="--xla_gpu_enable_command_buffer=-WHILE"),
+    "while": Part(training.loop, 20, _LOOP, flags="--xla_gpu_enable_command_buffer=+WHILE"),
+    "memory": Part(memory.measure, 60, "The matrix memory, forward and backward"),
+    "mixers": Part(mixers.in_jax, 55, _MIXERS),
+    "pytorch": Part(mixers.in_pytorch, 30, _MIXERS),
 }
 
 

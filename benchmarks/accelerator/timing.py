@@ -10,6 +10,7 @@ import jax
 
 Row = dict[str, Any]
 ERROR = "error"
+MISSING = {"note": "Not installed, so not timed."}
 
 
 def is_toy() -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import subprocess
 import sys
 import tempfile
@@ -19,11 +20,11 @@ from yb_jax.training import make_config
 from yb_jax.training.engine import hosts
 from yb_jax.training.launch import train_at
 
-_MIXERS = ("yb", "s4d_lin", "lru", "transformer", "fnet")
+_MIXERS = ("yb_tower", "yb", "s4d_lin", "lru", "transformer", "fnet")
 _TOY = {"steps": 8, "width": 8, "depth": 1, "batch_size": 2, "length": 32, "val_size": 4}
 _KILLED = (
     *("--task=parity", "--mixer=gated_conv", "--width=8", "--depth=1", "--batch_size=8"),
-    *("--train_size=200", "--val_size=20", "--test_size=20", "--dropout=0.1", "--steps=20000"),
+    *("--train_size=200", "--val_size=20", "--test_size=20", "--dropout=0.1", "--steps=10000"),
     *("--longest=0", "--deterministic", "--steps_per_call=4", "--checkpoint_seconds=0.2"),
 )
 
@@ -33,7 +34,7 @@ def pace(names: list[str]) -> Iterator[Row]:
 
     def timed(mixer: str, top: Path) -> Row:
         settings: dict[str, Any] = _TOY if is_toy() else {"steps": 1000}
-        config = make_config("lra_image", mixer, data_dir=top, **settings)
+        config = make_config("lra_image", mixer, data_dir=top, period=0, **settings)
         alone = hosts.Placement(hosts.make_mesh().devices[:1].tolist())
         train_at(alone, dataclasses.replace(config, steps=3), top / f"{mixer}-compiling")
         began = time.perf_counter()
@@ -47,6 +48,13 @@ def pace(names: list[str]) -> Iterator[Row]:
         _write_random_images(Path(folder), 20 if is_toy() else 10_000)
         for mixer in names or _MIXERS:
             yield attempted({"mixer": mixer}, functools.partial(timed, mixer, Path(folder)))
+
+
+def loop(_: list[str]) -> Iterator[Row]:
+    """With `WHILE` among a GPU's command buffers, the host does not drive each turn of the loop."""
+    config = make_config("parity", "none", width=8, depth=1, batch_size=4, steps=2048)
+    flag = os.environ["XLA_FLAGS"].split()[-1]
+    yield {"flag": flag, "steps a second": f"{bare_rate(config):,.0f}"}
 
 
 def kill(_: list[str]) -> Iterator[Row]:
