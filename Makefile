@@ -68,7 +68,7 @@ tpu: $(compiler) ## Check that steps fit a TPU v5e, without one. [TASK= PRESET= 
 kills: $(runtime) ## Kill runs 100 times in all, and compare them with undisturbed ones. [KILLS=]
 	@$(python) -m benchmarks.kills $(call flag,kills,KILLS)
 
-notebooks: $(tools) ## Execute both notebooks, into runs/notebooks.
+notebooks: $(tools) ## Execute both notebooks, into runs/notebooks. [DATA_DIR=]
 	@$(python) notebooks/execute.py
 
 docs: $(runtime) ## Redraw the manual's tables and plots from the record. [WORKDIR=]

@@ -1,6 +1,7 @@
-"""`make notebooks`: executes both notebooks as they are, and saves their figures."""
+"""`make notebooks`: executes both notebooks, with `DATA_DIR` filled in, and saves their figures."""
 
 import base64
+import os
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,9 @@ OUT = Path("runs", "notebooks")
 
 def execute(path: Path) -> None:
     notebook: Any = nbformat.read(path, as_version=4)
+    data_dir = os.path.abspath(given) if (given := os.environ.get("DATA_DIR")) else ""
+    for cell in notebook.cells:
+        cell.source = cell.source.replace('DATA_DIR = ""', f"DATA_DIR = {data_dir!r}")
     with tempfile.TemporaryDirectory() as folder:
         NotebookClient(notebook, timeout=3600, resources={"metadata": {"path": folder}}).execute()
     nbformat.write(notebook, OUT / path.name)

@@ -1,13 +1,17 @@
-"""The notebooks' install cell, on mocks of Colab's runtimes. `make notebooks` runs the rest."""
+"""The notebooks' cells that know Colab, on mocks of it. `make notebooks` runs the rest."""
 
 import importlib.metadata
 import json
 import subprocess
+import sys
+from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 
 from tests.helpers import ROOT
+from yb_jax import cli, comparison
 
 CELLS = {
     "".join(json.loads(path.read_text())["cells"][1]["source"])
@@ -19,16 +23,17 @@ CELLS = {
     ("present", "asked"),
     [
         ({"jax": "0.11.2", "libtpu": "1"}, ["jax==0.11.2", "jaxlib==1", "numpy==1"]),
-        ({"jax": "0.7.2", "libtpu": "1"}, ["jax[tpu]>=0.10.2"]),
-        ({"jax": "0.7.2", "jax_cuda12_plugin": "1"}, ["jax[cuda12]>=0.10.2"]),
-        ({"jax": "0.7.2"}, ["jax>=0.10.2"]),
+        ({"jax": "0.7.2", "libtpu": "1"}, ["jax[tpu]>=0.10.2,<0.12.2"]),
+        ({"jax": "0.7.2", "jax_cuda12_plugin": "1"}, ["jax[cuda12]>=0.10.2,<0.12.2"]),
+        ({"jax": "0.12.2"}, ["jax>=0.10.2,<0.12.2"]),
+        ({"jax": "0.7.2"}, ["jax>=0.10.2,<0.12.2"]),
     ],
 )
-def test_an_old_jax_is_upgraded_with_its_plug_in_and_a_restart_is_asked_for(
+def test_an_unsupported_jax_is_replaced_with_its_plug_in_and_a_restart_is_asked_for(
     monkeypatch, present, asked
 ):
     (cell,), packages, commands = CELLS, {"jaxlib": "1", "numpy": "1", **present}, []
-    is_old = present["jax"] == "0.7.2"
+    is_old = present["jax"] != "0.11.2"
 
     def pip(command, **options):
         commands.append(command[command.index("here") + 1 :])
@@ -47,10 +52,7 @@ def test_an_old_jax_is_upgraded_with_its_plug_in_and_a_restart_is_asked_for(
             exec(code, {})
     exec(code, {})
     assert commands[0] == asked
-    assert (
-        f"jax>={cell.split('OLDEST_JAX = ')[1].split()[0][1:-1]}"
-        in (ROOT / "setup.cfg").read_text()
-    )
+    assert "jax>=0.10.2" in (ROOT / "setup.cfg").read_text()
 
 
 def installing(monkeypatch, upgraded=None):
@@ -92,3 +94,27 @@ def test_the_unedited_cell_takes_a_clone_or_a_wheel_and_otherwise_asks(tmp_path,
 def test_a_restart_is_asked_for_when_a_module_of_another_name_is_loaded(monkeypatch, name):
     with pytest.raises(RuntimeError, match="Restart session"):
         installing(monkeypatch, name)
+
+
+def test_drive_keeps_the_downloads_every_sweep_and_the_verdict_on_the_device(tmp_path, monkeypatch):
+    colab, events = mock.MagicMock(), []
+    colab.drive.mount = lambda _: events.append("mount")
+    colab.drive.flush_and_unmount = lambda: events.append("flush")
+
+    def sweep(tasks, mixers, seeds=(), preset="", workdir="", **named):
+        assert Path(workdir).is_relative_to(tmp_path / "drive") and events[-1] == "mount"
+        events.append("sweep")
+        return comparison.Sweep(Path(workdir))
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "google.colab", colab)
+    monkeypatch.setitem(sys.modules, "IPython.display", mock.MagicMock())
+    monkeypatch.setattr(comparison, "sweep", sweep)
+    monkeypatch.setattr(cli, "main", lambda words: events.extend(words))
+    cells = json.loads((ROOT / "notebooks/benchmark.ipynb").read_text())["cells"][2:]
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    code = code.replace("/content", str(tmp_path)).replace("JUDGE = False", "JUDGE = True")
+    for _ in range(2):  # As after a disconnect.
+        exec(code.replace("check_mixer(Mine)", ""), {"Path": Path, "sys": sys, "__name__": "cells"})
+    assert (events.count("verify"), events.count("sweep"), events[-1]) == (1, 4, "flush")
+    assert (tmp_path / ".cache/yb_jax/downloads").resolve().is_relative_to(tmp_path / "drive")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from yb_jax import ops
+from yb_jax.console import Progress
 from yb_jax.errors import UsageError, require_whole
 from yb_jax.escaping import markdown_table
 from yb_jax.layers import MIXERS, Guarantee, checks, contract, make_mixer
@@ -200,8 +201,9 @@ def _mixers(random: np.random.RandomState) -> dict[str, float]:
         ("yb_selective (control)", make_mixer("yb_selective"), Guarantee.KEEPS_NORMS),
     ]
     found: dict[str, float] = {}
-    for name, mixer, wanted in cases:
-        if wanted:
+    cases = [case for case in cases if case[2]]
+    with Progress("verifying", len(cases), "mixer") as progress:
+        for name, mixer, wanted in cases:
             variables = jax.jit(mixer.init)(jax.random.key(0, impl="rbg"), x)
             # Projections use the device's default precision, at which a chunk and a token round
             # differently. That would hide whether they agree. Energy must be kept as things are.
@@ -210,6 +212,7 @@ def _mixers(random: np.random.RandomState) -> dict[str, float]:
             with jax.default_matmul_precision("highest"):
                 measured |= checks.residuals(mixer, variables, x, compared)
             found |= {f"{str(g.name).lower()}: {name}": value for g, value in measured.items()}
+            progress.advance()
     return found
 
 
