@@ -40,6 +40,7 @@ _BLOCKS: dict[str, Callable[[], str]] = {
     "speed_mixers": lambda: page.tables(page.against_the_faster_form(_speed("mixers"))),
     "speed_steps": lambda: page.tables(_speed("steps")),
     "speed_trainer": lambda: page.tables(_speed("trainer")),
+    "speed_live": lambda: page.tables(_speed("live")),
     "speed_sweep": lambda: page.tables(_speed("sweep")),
     "speed_kernel": lambda: page.tables(_speed("kernel")),
     "speed_packing": lambda: page.tables(_speed("packing")),

@@ -1,6 +1,7 @@
 import random
 import runpy
 
+import numpy as np
 import pytest
 
 from tests.helpers import ROOT, tiny_config
@@ -39,3 +40,19 @@ def test_only_a_causal_language_model_cannot_read_random_bytes():
     models = (example["make_model"](16, 1, causal) for causal in (True, False))
     honest, cheating = (example["train"](model, bytes(text), 120, 16) for model in models)
     assert cheating < 1 < 1.9 < honest
+
+
+def test_sharded_weights_agree_with_one_device():
+    assert load("sharded_weights.py")["main"]() < 1e-5
+
+
+def test_the_early_exit_keeps_its_accuracy_on_a_users_series(tmp_path, monkeypatch):
+    """The class is a level that all but the first step show, so it takes mixing to read it."""
+    monkeypatch.chdir(tmp_path)
+    labels = np.arange(400) % 2
+    series = np.random.default_rng(0).normal(size=(400, 8, 1))
+    series[:, 1:] += 3 * labels[:, None, None]
+    np.savez("series.npz", x=series, y=labels)
+    found = load("anytime.py")["main"]("series.npz", steps=150)
+    assert found["no mixing"] < 0.75 < 0.9 < found["early exit"] and found["mean budget"] < 0.7
+    assert (tmp_path / "anytime.png").stat().st_size > 5000

@@ -201,3 +201,21 @@ def test_runs_at_other_lengths_are_ranked_there_and_by_how_far_they_hold(finishe
     lines = lines_of(finished, tmp_path)
     assert "test accuracy at 256" in lines["mixer"] and "4,096; 4,096; 4,096" in lines["yb"]
     assert lines["lru"].count("behind") == 2 and (tmp_path / "lengths.png").exists()
+
+
+def test_several_tasks_make_one_table_with_the_best_and_its_ties_in_bold(finished, tmp_path):
+    scores = {"pmnist": (0.9, 0.899, 0.5), "smnist": (0.101, 0.09, 0.08)}
+    for task, row in scores.items():
+        for mixer, score in zip(("yb", "fnet", "none"), row, strict=True):
+            for seed in range(3):
+                how = {"task": task, "mixer": mixer, "seed": seed, "preset": "paper"}
+                store(finished, tmp_path / f"{task}{mixer}{seed}", score + seed / 1000, **how)
+    report = write_report(tmp_path)
+    table, caption = (tmp_path / "table.md").read_text().split("\n\n")
+    header, _, *lines = ([c.strip() for c in line.split("|")[1:-1]] for line in table.splitlines())
+    assert header == ["mixer", "pmnist", "paper", "smnist"] and len(caption.split()) <= 50
+    assert lines[0] == ["yb", "**0.901 ± 0.001**", "0.986", "0.102 ± 0.001"]
+    assert [line[1].startswith("**") for line in lines] == [True, True, False]
+    assert (tmp_path / "table.tex").read_text().count("\\textbf") == 2
+    assert "departs from the paper" in report
+    assert "| best " not in report.split("## smnist")[1].split("best constant guess")[0]

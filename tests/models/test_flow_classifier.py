@@ -58,3 +58,27 @@ def test_each_example_stops_at_its_first_confident_budget():
 def test_only_a_flow_has_a_budget():
     with pytest.raises(UsageError, match="not a flow"):
         build("yb_brickwall")
+
+
+def test_the_loss_is_the_mean_cross_entropy_over_the_budgets():
+    (model, variables), labels = build("yb_multiscale"), BITS[:, -1]
+    logits = np.asarray(jitted(model, "at_budgets")(variables, BITS, BUDGETS), float)
+    each = -scipy.special.log_softmax(logits, -1)[:, np.arange(len(BITS)), labels].mean(1)
+    loss = float(jitted(model, "loss")(variables, BITS, labels, BUDGETS))
+    assert loss == pytest.approx(each.mean(), abs=1e-5) != each[-1]
+
+
+def test_the_calibrated_threshold_is_the_lowest_that_keeps_the_accuracy():
+    model, variables = build("yb_multiscale")
+    bound, exits = model.bind(variables), jitted(model, "until_confident")
+    logits = np.asarray(jitted(model, "at_budgets")(variables, BITS, BUDGETS))
+    labels, sure = logits[-1].argmax(-1), scipy.special.softmax(logits, -1).max(-1)
+
+    def accuracy(threshold):
+        return (exits(variables, BITS, BUDGETS, threshold).logits.argmax(-1) == labels).mean()
+
+    found = bound.calibrate(BITS, labels, 0.95, BUDGETS)
+    assert accuracy(found - 1e-6) >= 0.95 > accuracy(sure[sure < found - 1e-6].max() - 1e-6)
+    assert bound.calibrate(BITS, 1 - labels, 0.95, BUDGETS) == np.inf
+    with pytest.raises(UsageError, match="from 0 to 1"):
+        bound.calibrate(BITS, labels, 95)

@@ -6,10 +6,10 @@ import pytest
 from tests.helpers import ROOT, normal
 from yb_jax.cli import main
 from yb_jax.comparison.plan import planning
-from yb_jax.data.registry import inapplicable
+from yb_jax.data.registry import inapplicable, layout_of
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, Guarantee
-from yb_jax.training import make_config
+from yb_jax.training import costs, make_config
 from yb_jax.training.settings.config import FIELDS, OTHER_SIZE, TUNED, UNTUNED
 from yb_jax.training.settings.making import configured
 from yb_jax.training.settings.mixers import MixerSpec
@@ -177,12 +177,12 @@ def test_a_dry_run_shows_origins_sizes_and_runs_and_writes_nothing(tmp_path, cap
     words = ["--task=induction", "--steps=1201", "--dry_run", f"--workdir={tmp_path / 'a'}"]
     assert main(["train", "--mixer=lru", *words]) == 0
     train = capsys.readouterr().out
-    assert main(["bench", "--mixers=lru", "--seeds=0,1", *words]) == 0
+    assert main(["bench", "--mixers=lru", "--seeds=0,1", "--show_settings", *words]) == 0
     bench, cells = capsys.readouterr().out, " ".join(train.split())
     assert (
         train.splitlines()[0] == bench.splitlines()[0] and "1,201 steps, tuned at another" in train
     )
-    assert "| learning_rate | 0.0178 | recipe, for this mixer, tuned |" in cells
+    assert "| learning_rate | 0.01 | recipe, for this mixer, tuned |" in cells
     assert "| steps | 1201 | flag |" in cells and "2 runs" in bench and not list(tmp_path.iterdir())
 
 
@@ -193,3 +193,18 @@ def test_numpys_numbers_are_numbers():
     assert (
         config.identity() == make_config("induction", options={"num_basis": 4}, **plain).identity()
     )
+
+
+def test_the_cost_of_a_regression_is_that_of_its_one_matmul():
+    config = make_config("pmnist", "linear", batch_size=10)
+    cost = costs.cost_of(config, layout_of(config))
+    assert (cost.parameters, cost.flops) == (7850, 3 * 2 * 7840 * 10)
+    assert cost.seconds(200) == pytest.approx(2 * cost.seconds(100))
+
+
+def test_a_dry_run_of_the_papers_preset_has_a_line_for_each_of_its_five_mixers(tmp_path, capsys):
+    words = ["--task=induction", "--preset=paper", "--depth=1", f"--workdir={tmp_path}"]
+    assert main(["bench", "--dry_run", *words]) == 0
+    lines = capsys.readouterr().out.strip().splitlines()
+    assert sum(line.startswith("| induction/") for line in lines) == 5 and len(lines) <= 10
+    assert "GFLOP" in lines[0] and lines[-1].startswith("Estimated")

@@ -76,10 +76,10 @@ def write_report(
     folder.mkdir(parents=True, exist_ok=True)
     _require_an_earlier_report(folder)
     if len({table.title for table in tables}) > 1:
-        header, lines, caption = overview(tables)
-        page = f"{markdown_table(header, lines)}\n\n{markdown_text(caption)}"
+        header, scores, caption = overview(tables)
+        page = f"{markdown_table(header, scores)}\n\n{markdown_text(caption)}"
         write_text(folder / "table.md", page + "\n")
-        write_text(folder / "table.tex", latex_table(header, lines, caption))
+        write_text(folder / "table.tex", latex_table(header, scores, caption))
         parts += ["## All tasks", page]
     text = "\n\n".join(parts) + "\n"
     write_text(folder / "report.md", text)
