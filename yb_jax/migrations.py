@@ -27,7 +27,7 @@ DEFAULTS: Document = {
     **dict.fromkeys(("encoding", "token_dtype", "task", "init_from", "mixer_code"), ""),
     **dict.fromkeys(("kind", "header", "quoting", "decimal", "target"), "auto"),
     **dict.fromkeys(("channels_first", "interleaved", "split_apart", "pack", "trial"), False),
-    **dict.fromkeys(("post_norm", "tie_dropout", "look_ahead"), False),
+    **dict.fromkeys(("post_norm", "tie_dropout", "look_ahead", "start_token"), False),
     **dict.fromkeys(("channels", "window", "stride", "data_seed", "length", "differences"), 0),
     **dict.fromkeys(("train_size", "val_size", "test_size", "num_items", "num_symbols"), 0),
     **dict.fromkeys(("vocab_size", "seed", "steps", "validations", "parameters", "mlp_extra"), 0),

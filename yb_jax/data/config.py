@@ -140,6 +140,7 @@ class DataConfig(ReadOptions):
     num_items: int = setting(0, "Pairs in mqar, or tokens to copy; 0 for the published number.")
     num_symbols: int = setting(0, "The vocabulary of mqar or selective_copy; 0 likewise.")
     ignore_share: float = setting(0.8, "The share of flip_flop's instructions that are ignored.")
+    start_token: bool = setting(False, "Begin each word of a group with a symbol of its own.")
     pack: bool = setting(False, "For text_lm: keep the documents within a window apart.")
     vocab_size: int = setting(0, "For a corpus of token ids; 0 for one more than the largest.")
     token_dtype: str = setting("", "How a .bin file stores its token ids. Default: uint16.")

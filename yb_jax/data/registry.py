@@ -81,6 +81,7 @@ def inapplicable(config: DataConfig) -> set[str]:
     unused |= {"grow"} if found.objective == CLASSIFICATION else {"permutation", "pool"}
     unused |= set() if found.follows_state else {"longest"}
     unused |= set() if config.source == "flip_flop" else {"ignore_share"}
+    unused |= set() if config.source.startswith("group_") else {"start_token"}
     unused |= set() if config.source == "file" else {"look_ahead"}
     if found.objective != CLASSIFICATION or found.generated:
         unused |= {"differences", "warp"}

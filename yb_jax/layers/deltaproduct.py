@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from yb_jax.errors import require_whole
 from yb_jax.layers.base import masked
+from yb_jax.layers.delta_rule import DeltaRuleMixer
 from yb_jax.layers.parts import (
     Convolution,
     Memory,
@@ -20,14 +21,13 @@ from yb_jax.layers.parts import (
     project,
     step_sizes,
 )
-from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.documents import both_ways
 from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.pointwise import unit_length
 
 
-class DeltaProductMixer(SelectiveMixer):
+class DeltaProductMixer(DeltaRuleMixer):
     """Gated DeltaNet with several writes for each token (Siems et al., 2025). For each head:
 
         S = exp(g) S;  then for each step, S = (I - beta k k^T) S + beta k v^T;  then o = S^T q
@@ -75,11 +75,14 @@ class DeltaProductMixer(SelectiveMixer):
             unit_length(key, self.kernel), value, query, decay, by_head(beta, heads)[..., None]
         )
         run, axes = functools.partial(_step_by_step, scan), (x.ndim - 2, x.ndim - 1)
-        read, memory = both_ways(run, writes, state.memory, starts, scan.backward(heads), axes)
+        read, memory = self.recall(
+            lambda given: both_ways(run, given, state.memory, starts, scan.backward(heads), axes),
+            writes,
+        )
 
         read = joined(normed(self, "scale", read, scan))
-        gated = read * nn.silu(project(self, "gate", x, read.shape[-1]))
-        return project(self, "out", gated.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
+        read *= nn.silu(project(self, "gate", x, read.shape[-1])) if self.gated else 1
+        return project(self, "out", read.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
 
     @nn.nowrap
     def empty_state(

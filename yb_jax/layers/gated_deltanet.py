@@ -4,6 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from yb_jax.layers.base import masked
+from yb_jax.layers.delta_rule import DeltaRuleMixer
 from yb_jax.layers.parts import (
     Convolution,
     Memory,
@@ -15,13 +16,12 @@ from yb_jax.layers.parts import (
     project,
     step_sizes,
 )
-from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.pointwise import unit_length
 
 
-class GatedDeltaNetMixer(SelectiveMixer):
+class GatedDeltaNetMixer(DeltaRuleMixer):
     """A delta rule with a decay (Yang et al., 2025), for each head:
 
         S = exp(g) (I - beta k k^T) S + beta k v^T        o = S^T q
@@ -58,11 +58,13 @@ class GatedDeltaNetMixer(SelectiveMixer):
         steps = step_sizes(self, project(self, "step", x, heads), scan)[..., None]
 
         writes = Writes(key, value, query, log_decays(self, steps, (1e-4, 16)), beta[..., None])
-        read, memory = write_and_read(writes, state.memory, **scan.memory(heads))
+        read, memory = self.recall(
+            lambda given: write_and_read(given, state.memory, **scan.memory(heads)), writes
+        )
 
         read = joined(normed(self, "scale", read, scan))
-        gated = read * nn.silu(project(self, "gate", x, read.shape[-1]))
-        return project(self, "out", gated.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
+        read *= nn.silu(project(self, "gate", x, read.shape[-1])) if self.gated else 1
+        return project(self, "out", read.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
 
     @nn.nowrap
     def empty_state(

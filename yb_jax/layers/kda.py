@@ -4,6 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from yb_jax.layers.base import masked
+from yb_jax.layers.delta_rule import DeltaRuleMixer
 from yb_jax.layers.parts import (
     Convolution,
     Memory,
@@ -16,13 +17,12 @@ from yb_jax.layers.parts import (
     project,
     step_sizes,
 )
-from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.memory import Writes, write_and_read
 from yb_jax.ops.pointwise import unit_length
 
 
-class KDAMixer(SelectiveMixer):
+class KDAMixer(DeltaRuleMixer):
     """A delta rule with a decay for each key channel (Kimi Team, 2025), for each head:
 
         S = (I - beta k k^T) diag(exp(g)) S + beta k v^T        o = S^T q
@@ -63,9 +63,11 @@ class KDAMixer(SelectiveMixer):
         steps = by_head(step_sizes(self, low_rank("step"), scan), heads)
 
         writes = Writes(key, value, query, log_decays(self, steps, (1, 16)), beta[..., None])
-        read, memory = write_and_read(writes, state.memory, **scan.memory(heads))
+        read, memory = self.recall(
+            lambda given: write_and_read(given, state.memory, **scan.memory(heads)), writes
+        )
 
-        gate = nn.sigmoid(biased(self, "gate_bias", low_rank("gate")))
+        gate = nn.sigmoid(biased(self, "gate_bias", low_rank("gate"))) if self.gated else 1
         gated = joined(normed(self, "scale", read, scan)) * gate
         return project(self, "out", gated.astype(x.dtype), x.shape[-1]), Memory(memory, recent)
 

@@ -26,7 +26,7 @@ Axis = list[Settings]
 def rates_of(recipe: Recipe, config: Config, given: Sequence[float] | None) -> list[float]:
     """The first rates to try: the user's, the recipe's, or three around the config's own."""
     around = [rounded(config.learning_rate * RATE_STEP**power) for power in (-1, 0, 1)]
-    rates = _listed(recipe, config).get(RATE, (around,))[0]
+    rates = [value for (value,) in _listed(recipe, config).get((RATE,), ([],))[0]] or around
     rates = [config.learning_rate] if RATE in config.given() else rates
     rates = rates if given is None else list(given)
     if not rates or not all(isinstance(r, int | float) and 0 < r < math.inf for r in rates):
@@ -62,33 +62,51 @@ def axes_of(recipe: Recipe, config: Config, layout: Layout) -> list[Axis]:
 
 def listed_axes(recipe: Recipe, config: Config) -> list[tuple[Axis, Layer]]:
     """The axes as the recipes have them. A setting that the user gave is fixed, and is no axis."""
+
+    def keys(name: str) -> list[str]:
+        """One axis moves all the parts of a hybrid that have the option."""
+        own = config.spec.keys_for(name.removeprefix(OPTION))
+        return [OPTION + key for key in own] if name.startswith(OPTION) else [name]
+
     found, fixed = [], {*config.given(), *inapplicable(config)}
     fixed |= {*with_role(Role.BLOCK)} if config.mixer == LINEAR else set()
-    for name, (values, source) in _listed(recipe, config).items():
-        # One axis moves all the parts of a hybrid that have the option.
-        own = config.spec.keys_for(name.removeprefix(OPTION))
-        names = [OPTION + key for key in own] if name.startswith(OPTION) else [name]
-        is_idle = name == RATE or (name.endswith(".period_share") and not config.period)
-        if names and not is_idle and not {*names} & fixed:
-            found.append(([dict.fromkeys(names, value) for value in values], source))
+    for names, (rows, source) in _listed(recipe, config).items():
+        axis = [
+            {key: value for name, value in zip(names, row, strict=True) for key in keys(name)}
+            for row in rows
+        ]
+        is_idle = RATE in names or (names[0].endswith(".period_share") and not config.period)
+        if axis[0] and not is_idle and not axis[0].keys() & fixed:
+            found.append((axis, source))
     return found
 
 
-def _listed(recipe: Recipe, config: Config) -> dict[str, tuple[list[Any], Layer]]:
+def _listed(recipe: Recipe, config: Config) -> dict[tuple[str, ...], tuple[list[Any], Layer]]:
+    """Each axis's settings, and the rows of their values. `"a, b" = [[1, 2], ...]` moves two."""
+
+    def checked(name: str, value: Any, source: Layer) -> str:
+        if not name.startswith(OPTION):
+            if name not in AXES:
+                raise unknown_name("axis", name, [*AXES, OPTION + "NAME"])
+            return name
+        others = map(MixerSpec.parse, () if source.own else MIXERS)
+        require_options([config.spec, *others], {name.removeprefix(OPTION): value})
+        keys = config.spec.keys_for(name.removeprefix(OPTION))
+        return OPTION + keys[0] if len(keys) == 1 else name
+
     listed = {}
     for source in layers_of(recipe, config.preset, config.mixer):
-        for name, values in dotted(source.table.get("tune", {})).items():
-            if not isinstance(values, list) or not values:
+        for key, values in dotted(source.table.get("tune", {})).items():
+            names, rows = [name.strip() for name in key.split(",")], values
+            if isinstance(values, list) and len(names) == 1:
+                rows = [[value] for value in values]
+            lists = [r for r in rows if isinstance(r, list)] if isinstance(rows, list) else []
+            if lists != rows or {*map(len, lists)} != {len(names)}:
+                example = "[a, b]" if len(names) == 1 else "[[a1, b1], [a2, b2]]"
                 raise UsageError(
-                    f"The axis {name} of {recipe.name} is {values!r}. List one or more values to"
-                    f" try, as in {name} = [a, b]."
+                    f"The axis {key} of {recipe.name} is {values!r}. List one or more values to"
+                    f" try, as in {key} = {example}."
                 )
-            if name.startswith(OPTION):
-                others = map(MixerSpec.parse, () if source.own else MIXERS)
-                require_options([config.spec, *others], {name.removeprefix(OPTION): values[0]})
-                keys = config.spec.keys_for(name.removeprefix(OPTION))
-                name = OPTION + keys[0] if len(keys) == 1 else name
-            elif name not in AXES:
-                raise unknown_name("axis", name, [*AXES, OPTION + "NAME"])
-            listed[name] = values, source
+            own = tuple(checked(n, v, source) for n, v in zip(names, rows[0], strict=True))
+            listed[own] = rows, source
     return listed

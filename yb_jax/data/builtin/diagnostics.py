@@ -84,7 +84,8 @@ def parity(config: DataConfig) -> Source:
 def group(config: DataConfig, even: bool) -> Source:
     """Words in the permutations of five things (Merrill et al., 2024): all 120, or the 60 `even`.
 
-    Every element is a token, in lexicographic order, and its label is the product so far.
+    Every element is a token, in lexicographic order, and its label is the product so far. With
+    `start_token`, one more symbol takes the first place, and is not scored.
     """
     length, every = config.length or 32, np.array(list(itertools.permutations(range(5))))
     inversions = np.triu(every[:, :, None] > every[:, None, :]).sum((1, 2))
@@ -95,10 +96,14 @@ def group(config: DataConfig, even: bool) -> Source:
 
     def draw(random: np.random.RandomState, count: int) -> tuple[np.ndarray, np.ndarray]:
         tokens = random.randint(len(table), size=(length, count), dtype=np.int32)
-        products = itertools.accumulate(tokens, lambda product, token: table[token, product])
-        return tokens.T, np.array(list(products)).T
+        tokens[:starts] = 0  # The identity.
+        products = np.array([*itertools.accumulate(tokens, lambda so_far, new: table[new, so_far])])
+        tokens[:starts], products[:starts] = len(table), UNSCORED
+        return tokens.T, products.T
 
-    return _source(config, ["group", even], length, len(table), len(table), draw)
+    if length <= (starts := int(config.start_token)):
+        raise UsageError("A word needs a --length of 2 or more: the start token, and an element.")
+    return _source(config, ["group", even], length, len(table) + starts, len(table), draw)
 
 
 def flip_flop(config: DataConfig) -> Source:

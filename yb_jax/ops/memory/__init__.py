@@ -25,7 +25,7 @@ from yb_jax.ops.memory.reference import Writes, token_by_token
 from yb_jax.ops.platform import target
 from yb_jax.ops.products import Products
 
-__all__ = ["Writes", "write_and_read"]
+__all__ = ["Read", "Writes", "write_and_read"]
 Read = tuple[jax.Array, jax.Array]
 
 
