@@ -91,7 +91,7 @@ def main(_: Sequence[str]) -> int:
         plot_lengths(curves, docs / "lengths.png")
     far = [row for table in records.state_tables() for row in table.rows]
     if curves := [curve for row in far for curve in length_curves(row)]:
-        plot_lengths(curves, docs / "state.png")
+        plot_lengths(curves, docs / "state.png", learned=0.95)
     if positions := records.position_curves([*tables, *records.tables("standard")]):
         context.plot(positions, docs / "positions.png")
     recall.plot(recall.read(records.RESULTS), docs / "recall.png")

@@ -1,5 +1,6 @@
 """The manual's tables of accuracy, made from the recorded runs."""
 
+import shlex
 from collections.abc import Sequence
 
 from benchmarks import records
@@ -163,10 +164,12 @@ def _command(table: Table) -> list[str]:
     """The one that makes the table anew, if all of its rows were tuned alike."""
     if table.spared:
         return []
-    if looks := table.rules.looks:
-        seeds = "auto" + f" FLAGS=--max_seeds={looks[-1]}" * (looks[-1] != LOOKS[-1])
-    else:
-        seeds = ",".join(map(str, range(max(len(row.runs) for row in table.rows))))
+    looks, first = table.rules.looks, table.rows[0]
+    flags = [f"--max_seeds={looks[-1]}"] if looks and looks[-1] != LOOKS[-1] else []
+    if first.tuning and first.tuning.steps == first.runs[0]["steps"]:
+        flags.append(f"--trial_steps={first.tuning.steps}")
+    counted = ",".join(map(str, range(max(len(row.runs) for row in table.rows))))
+    seeds = ("auto" if looks else counted) + f" FLAGS={shlex.quote(' '.join(flags))}" * bool(flags)
     tune = " TUNE=1" * any(row.tuning for row in table.rows)
     mixers = ",".join(row.mixer for row in table.rows)
     return [f"    make bench TASK={table.title}{tune} SEEDS={seeds} MIXERS={mixers}"]

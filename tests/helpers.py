@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from yb_jax import layers
-from yb_jax.layers import MultiresMixer, YBDenseMixer, YBLocalMixer, YBTowerMixer
+from yb_jax.layers import MultiresMixer
 from yb_jax.layers.registry import MIXERS, direction_for
 from yb_jax.training import make_config
 from yb_jax.training.engine import loop
@@ -67,13 +67,13 @@ def builder(name):
     return functools.partial(MIXERS[name], **direction_for(MIXERS[name]))
 
 
-def make_mixer(name, **options):
+def make_mixer(name, /, **options):
     return layers.make_mixer(name, **direction_for(MIXERS.get(name, object)) | options)
 
 
 def variables_of(mixer, length, channels):
     """Few mixers depend on the length, and the others share one compilation."""
-    is_sized = isinstance(mixer, YBDenseMixer | YBLocalMixer | YBTowerMixer | MultiresMixer)
+    is_sized = isinstance(mixer, layers.FlowMixer | MultiresMixer)
     return _variables_of(mixer, length if is_sized else 4, channels)
 
 

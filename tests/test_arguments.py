@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.helpers import TINY, nnx, normal, our_nnx, tiny_config
+from tests.helpers import TINY, make_mixer, nnx, normal, our_nnx, tiny_config
 from yb_jax import comparison, data, layers, models, ops, training
 from yb_jax.errors import UsageError
 from yb_jax.layers.registry import option_defaults
@@ -60,9 +60,7 @@ def test_control_another_error_is_noticed():
 @pytest.mark.parametrize("name", layers.MIXERS)
 def test_a_mixers_options(name):
     def build(**options):
-        layers.make_mixer(name, **({"wires": 2} if name == "yb_frame" else {}) | options).init(
-            KEY, X
-        )
+        make_mixer(name, **({"wires": 2} if name == "yb_frame" else {}) | options).init(KEY, X)
 
     assert not escapes(build, {}, option_defaults(layers.MIXERS[name]))
 

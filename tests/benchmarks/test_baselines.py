@@ -22,5 +22,5 @@ def test_a_line_scores_only_tokens_beyond_the_training_length(tmp_path, monkeypa
     test = load_dataset(
         dataclasses.replace(run.config, train_size=1, val_size=1, test_size=256)
     ).test
-    right = run.probabilities_of(test).argmax(-1) == test.labels
+    right = run.outputs_of(test).argmax(-1) == test.labels
     assert parity[4] == f"{np.mean(right[:, 41:]):.3f}"

@@ -103,7 +103,7 @@ def test_a_table_stands_beside_the_command_that_makes_it(tmp_path):
     assert command in result_tables.in_full(collect_tables(tmp_path))
     recorded = result_tables.in_full(records.tables("quick"))
     assert "make bench TASK=mqar TUNE=1 SEEDS=auto FLAGS=--max_seeds=5 MIXERS=yb_" in recorded
-    assert "make bench TASK=lra_image TUNE=1 SEEDS=0,1,2 MIXERS=yb," in recorded
+    assert "make bench TASK=lra_text TUNE=1 SEEDS=0,1,2 MIXERS=yb," in recorded
 
 
 @pytest.mark.slow
@@ -131,7 +131,7 @@ def test_a_language_model_is_recorded_with_its_loss_by_position(tmp_path):
 
     run = load_run(folder)
     test = load_dataset(run.config).test
-    chances = run.probabilities_of(test)
+    chances = run.outputs_of(test)
     assert list(bits) == [1, 2, 4, 8, 12]
     for end, places in {1: [0], 4: [2, 3], 12: range(8, 12)}.items():
         scored = [(n, t) for n in range(len(test)) for t in places if test.labels[n, t] >= 0]

@@ -432,3 +432,16 @@ def test_two_results_of_one_run_are_refused_within_one_folder(copied):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"test_loss": 9.0}))
     with pytest.raises(UsageError, match="different results of one run"):
         write_report(copied.parents[1])
+
+
+def test_one_axis_can_move_several_settings(tmp_path):
+    def plan(axis):
+        text = f'format = 3\n[settings]\nsource = "induction"\n[tune]\n"pool, clip" = {axis}'
+        (recipe := tmp_path / "joint.toml").write_text(text)
+        how = {"workdir": tmp_path / "w", "tune": True, "dry_run": True}
+        return sweep([str(recipe)], ["none"], **how, **TINY).report
+
+    assert "pool=mean clip=1.0 or pool=max clip=0.5)" in plan('[["max", 0.5], ["mean", 1.0]]')
+    for axis in ('["max", 0.5]', '[["max"]]', "[]"):
+        with pytest.raises(UsageError, match="a1, b1"):
+            plan(axis)

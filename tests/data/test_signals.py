@@ -36,7 +36,7 @@ def steps_of(examples):
     how = examples.preprocessing
     steps = np.abs(inputs[..., 0] * how.deviation[0] + how.mean[0]).astype(int)
     assert (labels[labels >= 0] == steps[labels >= 0] // 25 % 2).all()
-    assert mask is None or (mask == (labels >= 0)).all()
+    assert mask is None or mask[labels >= 0].all()  # A window's first steps may be context alone.
     return steps[labels >= 0]
 
 

@@ -267,14 +267,16 @@ def gated_deltanet(mixer, p, x):
         q, k, v = _unit(q) / np.sqrt(q.shape[1]), _unit(k), np.concatenate(v, axis=1)
         beta = scipy.special.expit(x @ p["beta"])[:, index] * (2 if mixer.double_step else 1)
         g = (-np.exp(p["log_rate"]) * np.logaddexp(0, x @ p["step"] + p["step_bias"]))[:, index]
-        state, read = np.zeros((k.shape[1], v.shape[1])), []
+        rest = mixer.identity * np.eye(k.shape[1], v.shape[1])
+        state, read, v = rest, [], mixer.value_scale * v
         for t in range(len(x)):
             erase = np.eye(k.shape[1]) - beta[t] * np.outer(k[t], k[t])
-            state = np.exp(g[t]) * erase @ state + beta[t] * np.outer(k[t], v[t])
+            state = erase @ (rest + np.exp(g[t]) * (state - rest)) + beta[t] * np.outer(k[t], v[t])
             read.append(state.T @ q[t])
         return _rms(np.array(read)) * p["scale"]
 
-    return (_by_head(mixer, len(p["log_rate"]), x, head) * _silu(x @ p["gate"])) @ p["out"]
+    gate = _silu(x @ p["gate"]) if mixer.gated else 1
+    return (_by_head(mixer, len(p["log_rate"]), x, head) * gate) @ p["out"]
 
 
 def mamba2(mixer, p, x):
@@ -358,15 +360,18 @@ def kda(mixer, p, x):
         q, k = _unit(q) / np.sqrt(q.shape[1]), _unit(k)
         beta = scipy.special.expit(x @ p["beta"])[:, index] * (2 if mixer.double_step else 1)
         steps = np.logaddexp(0, part(x @ p["step_down"] @ p["step_up"] + p["step_bias"]))
-        state, read = np.zeros((k.shape[1], v.shape[1])), []
+        rest = mixer.identity * np.eye(k.shape[1])
+        state, read, v = rest, [], mixer.value_scale * v
         for t in range(len(x)):
             erase = np.eye(k.shape[1]) - beta[t] * np.outer(k[t], k[t])
             decay = np.diag(np.exp(-np.exp(p["log_rate"][index]) * steps[t]))
-            state = erase @ decay @ state + beta[t] * np.outer(k[t], v[t])
+            state = erase @ (rest + decay @ (state - rest)) + beta[t] * np.outer(k[t], v[t])
             read.append(state.T @ q[t])
         return _rms(np.array(read)) * p["scale"]
 
-    gate = scipy.special.expit(x @ p["gate_down"] @ p["gate_up"] + p["gate_bias"])
+    gate = 1
+    if mixer.gated:
+        gate = scipy.special.expit(x @ p["gate_down"] @ p["gate_up"] + p["gate_bias"])
     return (_by_head(mixer, len(p["log_rate"]), x, head) * gate) @ p["out"]
 
 
@@ -377,19 +382,22 @@ def deltaproduct(mixer, p, x):
         mixed = x @ p["into"]
         mixed = _silu(part(_convolved(mixed, p["taps"]) if mixer.convolves else mixed))
         q, beta = _unit(mixed[:, :size]) / np.sqrt(size), 2 * scipy.special.expit(x @ p["beta"])
-        state, read = np.zeros((size, 2 * size)), []
+        rest = mixer.identity * np.eye(size, 2 * size)
+        state, read = rest, []
         for t in range(len(x)):
             if mixer.forgets:
                 step = np.logaddexp(0, x[t] @ p["step"] + p["step_bias"])
-                state = np.exp(-np.exp(p["log_rate"]) * step)[index] * state
+                state = rest + np.exp(-np.exp(p["log_rate"]) * step)[index] * (state - rest)
             for b, write in zip(part(beta[t]), np.split(mixed[t, size:], mixer.steps), strict=True):
-                k, v = write[:size] / np.linalg.norm(write[:size]), write[size:]
+                k, v = write[:size] / np.linalg.norm(write[:size]), mixer.value_scale * write[size:]
                 state = (np.eye(size) - b * np.outer(k, k)) @ state + b * np.outer(k, v)
             read.append(state.T @ q[t])
         return _rms(np.array(read)) * p["scale"]
 
     heads = p["beta"].shape[1] // mixer.steps
-    return (_by_head(mixer, heads, x, head) * _silu(x @ p["gate"])) @ p["out"]
+    return (_by_head(mixer, heads, x, head) * (_silu(x @ p["gate"]) if mixer.gated else 1)) @ p[
+        "out"
+    ]
 
 
 def mamba3(mixer, p, x):

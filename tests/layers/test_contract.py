@@ -79,10 +79,10 @@ BROKEN = {
         lambda x: jnp.roll(x, -1, 1), causal=True
     ),
     "do not touch: an error": plain(lambda x: x - x.mean(0, keepdims=True)),
-    "never leaks: an error of .*, first at token 24": Leaky,
+    "never leaks: an error of .*, first at token 399": Leaky,
     "full pass: an error of .*, first at token 2": Forgetful,
-    "state as it was: an error of .*, first at token 19": Unmasked,
-    "itself alone: an error of .*, first at token 20": Unpacked,
+    "state as it was: an error of .*, first at token 300": Unmasked,
+    "itself alone: an error of .*, first at token 301": Unpacked,
     "zero input: not finite": plain(lambda x: jnp.sqrt(x * x)),
     "2,000 tokens: not finite, first at token 9": plain(growing),
     "bfloat16 works: an error": plain(lambda x: (x + 1000) - 1000),

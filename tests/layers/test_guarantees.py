@@ -148,7 +148,7 @@ def test_multiscale_is_no_larger_than_s4d_and_starts_with_long_range():
     def far_energy(name):
         impulse, mixer = np.zeros((1024, 32), np.float32), make_mixer(name)
         impulse[0] = 1
-        return np.square(jitted(mixer)(variables_of(mixer, 4, 32), impulse)[65:-64]).sum() / 32
+        return np.square(jitted(mixer)(variables_of(mixer, 1024, 32), impulse)[65:-64]).sum() / 32
 
     assert size("yb_multiscale") <= size("s4d_lin")
     assert far_energy("yb_multiscale") > 10 * far_energy("yb")

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from tests.helpers import (
     SHARED,
+    builder,
     gap,
     jitted,
     make_mixer,
@@ -103,7 +104,8 @@ def test_nnx_gives_the_linen_result(name):
     """The wrapper is the same for all, so most are only traced."""
 
     def build_and_apply(x):
-        mixer = our_nnx.make_mixer(name, 8, rngs=nnx.Rngs(jax.random.key(0, impl="rbg")), length=38)
+        rngs = nnx.Rngs(jax.random.key(0, impl="rbg"))
+        mixer = our_nnx.make_mixer(name, 8, rngs=rngs, length=38, **builder(name).keywords)
         return mixer(x), nnx.state(mixer, nnx.Param)
 
     runs = name in ("yb", "lru", "yb_circuit")

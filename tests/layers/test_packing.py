@@ -127,7 +127,7 @@ class Own(nn.Module):
 @pytest.mark.parametrize("name", [*(n for n, m in MIXERS.items() if not m.can_pack), "own"])
 def test_any_other_mixer_refuses_the_ids_and_names_those_that_take_them(name):
     module = Block(Own) if name == "own" else make_mixer(name)
-    with pytest.raises(UsageError, match="These mixers can: yb_selective, yb_circuit, yb_frame, "):
+    with pytest.raises(UsageError, match="Choose a mixer that guarantees `packs`"):
         module.init(jax.random.key(0), X[None], segment_ids=IDS)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.helpers import gap, make_mixer, normal, variables_of
+from tests.helpers import builder, gap, make_mixer, normal, variables_of
 from yb_jax.layers import MIXERS, Guarantee, param_groups
 from yb_jax.models import Block
 
@@ -49,10 +49,10 @@ def test_stacking_blocks_changes_no_group(name):
                 split_rngs={"params": True},
                 length=2,
             )
-            return scan(Block(MIXERS[name], gate="gain", name="block"), x, None)[0]
+            return scan(Block(builder(name), gate="gain", name="block"), x, None)[0]
 
     alone, stacked = (
         param_groups(jax.eval_shape(model.init, jax.random.key(0), X)["params"])
-        for model in (Block(MIXERS[name], gate="gain"), Stack())
+        for model in (Block(builder(name), gate="gain"), Stack())
     )
     assert stacked["block"] == alone and alone["gain"] == "no_decay"

@@ -19,11 +19,14 @@ def examples(task, **settings):
     return load_dataset(make_config(task, "none", **TINY | settings)).train
 
 
+@pytest.mark.parametrize("starts", [False, True])
 @pytest.mark.parametrize(("task", "order"), [("group_a5", 60), ("group_s5", 120)])
-def test_a_label_is_the_product_of_the_permutation_matrices_so_far(task, order):
+def test_a_label_is_the_product_of_the_permutation_matrices_so_far(task, order, starts):
     matrices = [np.eye(5)[:, list(p)] for p in itertools.permutations(range(5))]
     matrices = [m for m in matrices if order == 120 or np.linalg.det(m) > 0]
-    tokens, _, labels = examples(task, train_size=200).take(np.arange(200))
+    tokens, _, labels = examples(task, train_size=200, start_token=starts).take(np.arange(200))
+    assert (tokens[:, :starts] == order).all() and (labels[:, :starts] == -1).all()
+    tokens, labels = tokens[:, starts:], labels[:, starts:]
     assert set(tokens.ravel()) == set(range(order))
     for word, products in zip(tokens[:9], labels, strict=False):
         product, reverse = np.eye(5), np.eye(5)

@@ -143,7 +143,8 @@ def test_a_tuned_and_raced_sweep_of_cccfe13_finishes_as_it_did_then(stored):
 @pytest.mark.slow
 def test_a_sweep_of_cccfe13_keeps_its_recorded_choice_and_its_order(stored):
     folder = stored[0] / "recorded"
-    report = sweep(["parity"], ["mamba2"], [0, 1], workdir=folder, dry_run=True).report
+    how = {"workdir": folder, "dry_run": True, "show_settings": True}
+    report = sweep(["parity"], ["mamba2"], [0, 1], **how).report
     cells = " ".join(report.split())
     for kept in ("learning_rate | 0.00316", "split_apart | False | stored", "longest | 0 | stored"):
         assert kept in cells

@@ -96,7 +96,8 @@ def test_each_row_of_a_sweep_is_settled_and_tuned_alike(tmp_path, capsys):
 )
 def test_linear_is_in_the_default_table_for_numbers_of_one_shape(tmp_path, x, flags, has_it):
     plan = sweep(data=saved(tmp_path, x), dry_run=True, workdir=tmp_path / "w", **flags)
-    assert ("d/linear: 722 parameters" in plan.report) == ("d/linear" in plan.report) == has_it
+    cells = " ".join(plan.report.split())
+    assert ("d/linear | 722 |" in cells) == ("d/linear" in cells) == has_it
 
 
 def test_linear_refuses_tokens_and_hybrids(tmp_path, capsys):

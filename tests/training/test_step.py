@@ -8,7 +8,7 @@ import optax
 import pytest
 from jax.sharding import Mesh
 
-from tests.helpers import TINY, gap, normal, passes, tiny_config, tree_gap
+from tests.helpers import TINY, builder, gap, normal, passes, tiny_config, tree_gap
 from yb_jax.data import load_dataset
 from yb_jax.errors import UsageError
 from yb_jax.layers import MIXERS, Mixer
@@ -184,7 +184,7 @@ def float_widths(mixer, **dtypes):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MIXERS)
 def test_the_step_lowers_for_accelerators_without_64_bit_floats(name):
-    assert float_widths(MIXERS[name], tpu=jax.numpy.bfloat16, cuda=np.float32) == {"32"}
+    assert float_widths(builder(name), tpu=jax.numpy.bfloat16, cuda=np.float32) == {"32"}
 
 
 def test_control_a_64_bit_constant_is_noticed():
@@ -263,7 +263,7 @@ def lapack_calls(lowered):
 @pytest.mark.parametrize("name", MIXERS)
 def test_no_mixer_calls_lapack(name):
     """Batched LAPACK can deadlock the thread pool that the devices share."""
-    mixer, x = MIXERS[name](), normal(2, 40, 40)  # Wide enough for the chunked paths.
+    mixer, x = builder(name)(), normal(2, 40, 40)  # Wide enough for the chunked paths.
     variables = jax.eval_shape(mixer.init, jax.random.key(0), x)
     assert not lapack_calls(passes(mixer).lower(variables, x, None, x))
 

@@ -99,6 +99,8 @@ def _require_like_default(label: str, mixer: Any, option: str, value: Any) -> No
         raise UsageError(f"{label} takes a word like {like!r}, not {value!r}.")
     if is_ours and type(like) is int:
         require_whole(0, **{label: value})
+    if is_ours and option == "kernel_init" and not callable(value):
+        raise UsageError(f"{label} takes an initialiser, as in Flax, not {value!r}.")
     if is_ours and option == "param_dtype":
         floats = ("float", "float16", "bfloat16", "float32", "float64")
         require_choice(label, getattr(value, "__name__", str(value)), floats)

@@ -22,7 +22,7 @@ class TokenModel(Scaffold):
 
     >>> from yb_jax.layers import YBCausalMixer
     >>> model = TokenModel(YBCausalMixer, num_classes=5, vocab_size=5, width=8, depth=1)
-    >>> tokens = jnp.array([[1, 4, 2]])
+    >>> tokens = jax.numpy.array([[1, 4, 2]])
     >>> logits, variables = jax.jit(model.init_with_output)(jax.random.key(0), tokens)
     >>> _, state = model.apply(variables, tokens[:, :2], model.init_state((1,)), method="stream")
     >>> last, state = model.apply(variables, tokens[:, 2], state, method="step")

@@ -82,7 +82,7 @@ def requested(tasks: Sequence[str], request: Request, lenient: bool) -> dict[str
     specs = {}
     for task, recipe in recipes.items():
         default = recipe.compare or (*DEFAULT_MIXERS, LINEAR)
-        if request.preset == "paper" and (recipe.paper_accuracy or not recipe.compare):
+        if str(request.preset) == "paper" and (recipe.paper_accuracy or not recipe.compare):
             default = PAPER_MIXERS
         listed = map(MixerSpec.with_variant, default if request.mixers is None else request.mixers)
         specs[task] = dict.fromkeys(listed)

@@ -1,6 +1,7 @@
 """The plots of a report."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from yb_jax.comparison.plan.tuning import RATE
 from yb_jax.comparison.report.style import (
+    NEVER,
     add_legend,
     is_drawable,
     literal,
@@ -79,26 +81,30 @@ def plot_tuning(tables: Sequence[Table], path: Path) -> None:
     save_figure(figure, path)
 
 
-def plot_lengths(curves: Sequence[LengthCurve], path: Path) -> None:
-    """A panel for each task. A bar spans the seeds, and a grey line marks the training length.
-
-    Seeds that were scored further than others go on as thin lines.
-    """
+def plot_lengths(curves: Sequence[LengthCurve], path: Path, learned: float = 0) -> None:
+    """A panel for each task. Mixers that never reach `learned` share one grey line."""
     tasks = list(dict.fromkeys(curve.task for curve in curves))
-    figure, panels = new_panels(len(tasks))
+    figure, panels = new_panels(len(tasks), 2 if len(tasks) == 4 else 3)
     for task, panel in zip(tasks, panels, strict=True):
         own = [curve for curve in curves if curve.task == task]
-        labels = list(dict.fromkeys(curve.label for curve in own))
-        for index, label in enumerate(labels):
-            seeds = [curve.values for curve in own if curve.label == label]
-            lengths, values = _in_common(seeds)
-            apart = lengths * 1.05 ** (index - (len(labels) - 1) / 2)  # No bar hides another.
-            style = style_of(label)
-            panel.plot(apart, values.mean(0), **style)
-            panel.vlines(apart, values.min(0), values.max(0), color=style["color"], lw=1)
+        learners = {c.label for c in own if not learned or max(c.values.values()) >= learned}
+        lines: dict[str, list[Mapping[int, float]]] = {}
+        for curve in own:
+            label = curve.label if curve.label in learners else NEVER
+            lines.setdefault(label, []).append(curve.values)
+        if others := ", ".join(dict.fromkeys(c.label for c in own if c.label not in learners)):
+            note = textwrap.fill(f"Never learn: {others}", 36)
+            panel.text(0.98, 0.1, note, transform=panel.transAxes, ha="right", size=8, c="#666666")
+        for label, seeds in lines.items():
+            (lengths, values), style = _in_common(seeds), style_of(label)
+            panel.plot(lengths, values.mean(0), **style)
+            band = {"color": style["color"], "alpha": 0.12, "lw": 0}
+            panel.fill_between(lengths, values.min(0), values.max(0), **band)
             for seed in (seed for seed in seeds if max(seed) > lengths[-1]):
                 further = sorted(point for point in seed.items() if point[0] >= lengths[-1])
                 panel.plot(*zip(*further, strict=True), color=style["color"], lw=0.8)
+                panel.plot([], [], color="grey", lw=0.8, label="one seed, further")
+        panel.fill_between([], [], color="grey", alpha=0.2, lw=0, label="worst to best seed")
         for length in {curve.trained_at for curve in own}:
             panel.axvline(length, color="#DDDDDD", lw=4, zorder=0, label="training length")
         panel.set(title=literal(task), xlabel="length", ylabel=_axis_name(own[0].metric))

@@ -40,6 +40,8 @@ _BASELINES = {
     "multires": ("#33BBEE", "D"),
 }
 _CONTROLS = {"gated_conv": ("#666666", "s"), "none": ("#AAAAAA", "o"), "linear": ("#888888", "x")}
+NEVER = "never learn"  # The label of several mixers that are drawn as one.
+_CONTROLS[NEVER] = ("#888888", "")
 _PAGE_INCHES, _COLUMNS = 10.8, 3
 
 
