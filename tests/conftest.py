@@ -88,6 +88,7 @@ def plots_are_rendered_where_they_are_tested(request):
             "test_records",
             "test_cli",
             "test_service",
+            "test_examples",
         ):
             patch.setattr(
                 "matplotlib.figure.Figure.savefig", lambda _, file, **how: file.write(b"\x89PNG")

@@ -90,7 +90,9 @@ def test_a_stopped_run_on_a_group_resumes(folder, capsys):
 
 
 @pytest.mark.slow
-def test_a_half_tuned_sweep_finishes(folder):
+def test_a_half_tuned_sweep_finishes(folder, monkeypatch):
+    """Its release trained the hops of `yb` beyond half the length too. Nothing else may differ."""
+    monkeypatch.setattr("yb_jax.layers.yb.within_half", lambda weights, *_: weights)
     how = {"tune": True, "rates": [0.003, 0.01], "trial_steps": 4, "workers": 1}
     outcome = sweep([str(folder / "tiny.toml")], None, [0], "tiny", folder / "tuned", **how)
     assert_as_then("tuned", outcome.results)

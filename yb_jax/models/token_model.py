@@ -20,9 +20,10 @@ class TokenModel(Scaffold):
 
     It streams if its mixers do and it has no learned positions.
 
+    >>> import jax.numpy as jnp
     >>> from yb_jax.layers import YBCausalMixer
     >>> model = TokenModel(YBCausalMixer, num_classes=5, vocab_size=5, width=8, depth=1)
-    >>> tokens = jax.numpy.array([[1, 4, 2]])
+    >>> tokens = jnp.array([[1, 4, 2]])
     >>> logits, variables = jax.jit(model.init_with_output)(jax.random.key(0), tokens)
     >>> _, state = model.apply(variables, tokens[:, :2], model.init_state((1,)), method="stream")
     >>> last, state = model.apply(variables, tokens[:, 2], state, method="step")
