@@ -45,7 +45,7 @@ def _caption(tables: Sequence[Table]) -> str:
     parts = [f"Test accuracy unless marked; {spread}."]
     parts.append("Bold: the best and its statistical ties, if better than a constant guess.")
     if any(map(_quotes, rows)):
-        parts.append('"paper": quoted from Khilar (2026).')
+        parts.append("The columns named paper are quoted from Khilar (2026).")
     if any(table.spared for table in tables):
         parts.append("Tuning was unequal.")
     if any(table.unfinished for table in tables):
