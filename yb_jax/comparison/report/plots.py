@@ -93,7 +93,7 @@ def plot_lengths(curves: Sequence[LengthCurve], path: Path, learned: float = 0) 
             label = curve.label if curve.label in learners else NEVER
             lines.setdefault(label, []).append(curve.values)
         if others := ", ".join(dict.fromkeys(c.label for c in own if c.label not in learners)):
-            note = textwrap.fill(f"Never learn: {others}", 36)
+            note = textwrap.fill(f"Never learn: {others}", 24)
             panel.text(0.98, 0.1, note, transform=panel.transAxes, ha="right", size=8, c="#666666")
         for label, seeds in lines.items():
             (lengths, values), style = _in_common(seeds), style_of(label)
