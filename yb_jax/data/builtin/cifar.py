@@ -68,7 +68,7 @@ def _parse_binary(member: archives.Member) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _parse_pickle(member: archives.Member) -> tuple[np.ndarray, np.ndarray]:
-    """BatchIndices the pixels and labels out of the pickle's opcodes, none of which is run.
+    """Picks the pixels and labels out of the pickle's opcodes, none of which is run.
 
     The pixels are its longest string, and the labels the integers between the key `labels` and
     the next key.

@@ -70,7 +70,7 @@ def make_optimizer(
 
 
 def adamw(hyper: Hyperparameters) -> optax.GradientTransformation:
-    """The optimiser for these hyper, which may be traced. Its state does not hold them."""
+    """The optimiser for these settings, which may be traced. Its state does not hold them."""
 
     def at(peak: Any, decay: Any = 0.0) -> optax.GradientTransformation:
         return optax.adamw(lambda step: peak * _schedule(step, hyper), weight_decay=decay)
