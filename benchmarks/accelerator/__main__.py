@@ -72,8 +72,11 @@ def _run(name: str, mixers: Sequence[str], path: Path, deadline: float) -> None:
             command, env=environment, stdout=log, stderr=log, start_new_session=True
         )
         try:
+            drawn = 0
             while (status := process.poll()) is None and time.monotonic() < deadline:
-                write_text(path.with_name("README.md"), page(path.parent))
+                if (size := path.stat().st_size) != drawn:  # A timing is going on.
+                    write_text(path.with_name("README.md"), page(path.parent))
+                    drawn = size
                 time.sleep(0.2)
             log.seek(0)
             last = log.read().strip().rpartition("\n")[2][:300]
