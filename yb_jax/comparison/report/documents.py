@@ -10,7 +10,7 @@ from yb_jax.comparison.plan.statistics import METHOD
 from yb_jax.comparison.plan.stored import FAILED, SKIPPED, read_causes
 from yb_jax.comparison.report import classes, plots, quantities
 from yb_jax.comparison.report.notes import notes_on
-from yb_jax.comparison.report.overview import DEPARTURES, overview
+from yb_jax.comparison.report.overview import DEPARTURES, overview, quotes
 from yb_jax.comparison.report.tables import CONTROLS, NO_MIXING, Row, Table, collect_tables
 from yb_jax.errors import UsageError
 from yb_jax.escaping import csv_text, latex_table, markdown_table, markdown_text
@@ -67,7 +67,7 @@ def write_report(
         parts.append(f"{_SPREAD_NOTE} {METHOD}")
     if any(row.paper_accuracy is not None for row in rows):
         parts.append(_PAPER_NOTE)
-    if any(row.settings["preset"] == "paper" and row.paper_accuracy for row in rows):
+    if any(map(quotes, rows)):
         parts.append(DEPARTURES)
     for title, causes in (("Skipped for lack of data", skipped), ("Failed", failures)):
         if causes:

@@ -25,7 +25,7 @@ def overview(tables: Sequence[Table]) -> tuple[list[str], list[list[str]], str]:
         scores = {table.label(row): row.score_text() for row in table.rows}
         leaders = {table.label(row) for row in table.leaders}
         columns.append({k: Bold(text) if k in leaders else text for k, text in scores.items()})
-        if quoted := {table.label(r): f"{r.paper_accuracy:.3f}" for r in table.rows if _quotes(r)}:
+        if quoted := {table.label(r): f"{r.paper_accuracy:.3f}" for r in table.rows if quotes(r)}:
             header.append("paper")
             columns.append(quoted)
     labels = dict.fromkeys(label for column in columns for label in column)
@@ -33,7 +33,7 @@ def overview(tables: Sequence[Table]) -> tuple[list[str], list[list[str]], str]:
     return header, lines, _caption(tables)
 
 
-def _quotes(row: Row) -> bool:
+def quotes(row: Row) -> bool:
     return row.settings["preset"] == "paper" and row.paper_accuracy is not None
 
 
@@ -44,7 +44,7 @@ def _caption(tables: Sequence[Table]) -> str:
     spread = f"mean ± standard deviation over {counts} seeds" if seeds[-1] > 1 else "one seed"
     parts = [f"Test accuracy unless marked; {spread}."]
     parts.append("Bold: the best and its statistical ties, if better than a constant guess.")
-    if any(map(_quotes, rows)):
+    if any(map(quotes, rows)):
         parts.append("The columns named paper are quoted from Khilar (2026).")
     if any(table.spared for table in tables):
         parts.append("Tuning was unequal.")

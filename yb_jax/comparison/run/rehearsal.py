@@ -1,7 +1,5 @@
 """What a sweep says of its plan, before it starts or in a dry run."""
 
-import collections
-
 from yb_jax.comparison.plan.cells import Cell
 from yb_jax.comparison.run.state import SweepState
 from yb_jax.console import muted
@@ -13,35 +11,33 @@ from yb_jax.training.settings import display
 from yb_jax.training.settings.config import Config, format_settings
 
 _HEADER = ("task/mixer", "parameters", "steps", "runs", "GFLOP a step", "memory, GB", "time")
+_ESTIMATE = "Estimated, from FLOPs and not from a run: {} on this machine, within a few times."
 
 
 def describe(state: SweepState, show_settings: bool) -> str:
     """A line for each cell; or a page, with every setting."""
-    pages, lines = [], []
-    runs = collections.Counter(cell.name for _, cell, _ in state.ledger.expected)
-    for cell, seconds in _seconds_left(state):
+    pages, lines, total = [], [], 0.0
+    for cell in state.ledger.plan.cells:
         config, layout = _first_seed(state, cell)
-        cost = cost_of(config, layout)
-        sizes = [f"{n:,}" for n in (cost.parameters, cell.steps, runs[cell.name])]
+        cost, runs = cost_of(config, layout), _steps_left(state, cell)
+        total += (seconds := cost.seconds(sum(runs)))
+        sizes = [f"{n:,}" for n in (cost.parameters, cell.steps, len(runs))]
         lines.append([cell.name, *sizes, *(f"{n / 1e9:,.1f}" for n in cost[1:]), _rough(seconds)])
         if show_settings:
             pages.append(display.describe(cell.name, config, layout, cell.steps))
-    return "\n".join(
-        [*pages, markdown_table(_HEADER, lines), "", summary(state), forecast(state), ""]
-    )
+    ending = [summary(state), _ESTIMATE.format(_rough(total)), ""]
+    return "\n".join([*pages, markdown_table(_HEADER, lines), "", *ending])
 
 
 def forecast(state: SweepState) -> str:
-    total = _rough(sum(seconds for _, seconds in _seconds_left(state)))
-    return f"Estimated, from FLOPs and not from a run: {total} on this machine, within a few times."
-
-
-def _seconds_left(state: SweepState) -> list[tuple[Cell, float]]:
-    steps: collections.Counter[str] = collections.Counter()
-    for _, cell, count in state.ledger.expected:
-        steps[cell.name] += count
     cells = state.ledger.plan.cells
-    return [(c, cost_of(*_first_seed(state, c)).seconds(steps[c.name])) for c in cells]
+    each = (cost_of(*_first_seed(state, c)).seconds(sum(_steps_left(state, c))) for c in cells)
+    return _ESTIMATE.format(_rough(sum(each)))
+
+
+def _steps_left(state: SweepState, cell: Cell) -> list[int]:
+    """For each of its runs that is still to do."""
+    return [steps for _, its, steps in state.ledger.expected if its.name == cell.name]
 
 
 def _first_seed(state: SweepState, cell: Cell) -> tuple[Config, Layout]:
