@@ -1,18 +1,17 @@
-"""The trainer's steps a second, against a bare compiled loop of its step and against a release."""
+"""The trainer's steps a second, against a bare compiled loop of its step."""
 
 import json
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 from statistics import median
 from typing import Any
 
 import jax
 import numpy as np
 
-from benchmarks.speed import release
+from benchmarks.speed.sweeps import ROOT, cold_environment
 from yb_jax.console import say
 from yb_jax.data import load_dataset
 from yb_jax.errors import RunError
@@ -25,10 +24,9 @@ from yb_jax.training.engine.step import Batch, as_arrays, initial_state, make_tr
 from yb_jax.training.objectives import objective_of
 from yb_jax.training.settings.model import build_model, for_the_engine
 
-RELEASE = "cccfe13"
 # So small that the host is the limit, as it is for any `quick` model on a fast device.
 _TINY = {"task": "parity", "mixer": "none", "width": 8, "depth": 1, "batch_size": 4}
-_STEPS = {"release": 4_000, "now": 100_000}
+_STEPS = 100_000
 _MOST_BATCHES = 1024  # In one call.
 _BARE = """
 import json, sys
@@ -62,19 +60,13 @@ def bare_rate(config: Config) -> float:
 
 def measure(repeats: int) -> dict[str, list[float]]:
     """For each side, the median steps a second while it trains, and over a whole command."""
-    with tempfile.TemporaryDirectory() as folder:
-        old = release.unpack(Path(folder), RELEASE)
-        sides = {
-            "release": lambda: _plain_command(old, _STEPS["release"]),
-            "now": lambda: _plain_command(release.ROOT, _STEPS["now"]),
-            "bare": _bare_loop,
-        }
-        rounds = [{name: side() for name, side in sides.items()} for _ in range(repeats)]
+    sides = {"trainer": _plain_command, "bare": _bare_loop}
+    rounds = [{name: side() for name, side in sides.items()} for _ in range(repeats)]
     return {name: [median(r[name][n] for r in rounds) for n in (0, 1)] for name in sides}
 
 
 def table(found: dict[str, list[float]]) -> str:
-    names = {"release": f"release {RELEASE}", "now": "yb-jax train", "bare": "a bare compiled loop"}
+    names = {"trainer": "yb-jax train", "bare": "a bare compiled loop"}
     rows = [
         [title, *(f"{rate:,.0f} ({rate / found['bare'][0]:.0%})" for rate in found[name])]
         for name, title in names.items()
@@ -82,24 +74,23 @@ def table(found: dict[str, list[float]]) -> str:
     return markdown_table(["steps a second", "while training", "over the whole command"], rows)
 
 
-def _plain_command(source: Path, steps: int) -> list[float]:
-    say(f"{steps:,} steps, from {source}")
+def _plain_command() -> list[float]:
+    say(f"{_STEPS:,} steps")
     with tempfile.TemporaryDirectory() as folder:
-        settings = _TINY | {"steps": steps, "workdir": folder}
+        settings = _TINY | {"steps": _STEPS, "workdir": folder}
         began = time.perf_counter()
-        result = _run(source, "-m", "yb_jax", "train", *(f"--{k}={v}" for k, v in settings.items()))
-        whole = steps / (time.perf_counter() - began)
+        result = _run("-m", "yb_jax", "train", *(f"--{k}={v}" for k, v in settings.items()))
+        whole = _STEPS / (time.perf_counter() - began)
     return [result["examples_per_second"] / _TINY["batch_size"], whole]
 
 
 def _bare_loop() -> list[float]:
-    return _run(release.ROOT, "-c", _BARE, json.dumps(_TINY | {"steps": _STEPS["now"]}))
+    return _run("-c", _BARE, json.dumps(_TINY | {"steps": _STEPS}))
 
 
-def _run(source: Path, *arguments: str) -> Any:
-    environment = release.environment(source, CUDA_VISIBLE_DEVICES="0")
-    command = [sys.executable, *arguments]
-    done = subprocess.run(command, cwd=source, env=environment, capture_output=True, text=True)
+def _run(*arguments: str) -> Any:
+    command, environment = [sys.executable, *arguments], cold_environment(CUDA_VISIBLE_DEVICES="0")
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise RunError(f"A timed run failed:\n{done.stderr[-2000:]}")
     return json.loads(done.stdout)
