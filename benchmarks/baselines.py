@@ -17,11 +17,12 @@ from yb_jax.escaping import markdown_table
 from yb_jax.training import Run, load_run
 
 # Accuracies, as other papers' tables quote them from Grazzi et al. (2025) and Terzić et al. (2025).
+_PUBLISHED = {"identity": False, "value_scale": 1.0, "gated": True}
 _PARITY: list[tuple[str, str, dict[str, Any], float]] = [
     ("Transformer", "transformer", {}, 0.522),
     ("Mamba", "mamba2", {}, 0.545),
-    ("Gated DeltaNet", "gated_deltanet", {"double_step": False}, 0.566),
-    ("DeltaNet, eigenvalues from -1", "deltaproduct", {"steps": 1, "forgets": False}, 0.972),
+    ("Gated DeltaNet", "gated_deltanet", {"double_step": False, **_PUBLISHED}, 0.566),
+    ("DeltaNet, eigenvalues from -1", "deltaproduct", {"steps": 1, **_PUBLISHED}, 0.972),
 ]
 # By the share of ignores: a rotary transformer of one layer, as quoted from Yang et al. (2025).
 _FLIP_FLOP = {0.8: 1 - 0.069, 0.98: 1 - 0.403, 0.1: 1 - 0.0001}
