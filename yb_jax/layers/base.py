@@ -37,7 +37,7 @@ def fixed(default: bool) -> Any:
 class Mixer(nn.Module):
     """A map from `(..., length, channels)` to the same shape and dtype.
 
-    A subclass implements `mix`, and, if it can stream, `empty_state` and `mix_chunk`.
+    A subclass implements `mix`. One that can stream is a `StreamingMixer`.
 
     Attributes:
         param_dtype: the dtype of matrices and filter weights. Poles, angles and gains are stored
@@ -128,11 +128,7 @@ class Mixer(nn.Module):
     ) -> tuple[Tokens, Any]:
         """Continues from `state` over a chunk of any length; returns its output and the state."""
         self._require_streaming()
-        mask = checked_mask(x, mask)
-        checked_ids(self, x, segment_ids)
-        with matmuls_at(self.precision):
-            y, state = self.mix_chunk(masked(x, mask), state, mask)
-        return masked(y, mask).astype(x.dtype), state
+        raise NotImplementedError
 
     def step(
         self, token: jax.Array, state: Any, mask: Any = None, *, segment_ids: Any = None
@@ -147,9 +143,8 @@ class Mixer(nn.Module):
             kept = state.segment[..., None]
             documents["segment_ids"] = ids if active is None else jnp.where(active, ids, kept)
         y, later = self.stream(x, state, active, **documents)
-        return y[..., 0, :], later if active is None else self._advanced(
-            active[..., 0], later, state
-        )
+        later = later if active is None else self._advanced(active[..., 0], later, state)
+        return y[..., 0, :], later
 
     @nn.nowrap
     def _advanced(self, active: jax.Array, later: Any, state: Any) -> Any:

@@ -5,11 +5,7 @@ import jax
 import jax.numpy as jnp
 
 from yb_jax.layers import initializers
-from yb_jax.layers.parts import (
-    Convolution,
-    normed,
-    project,
-)
+from yb_jax.layers.parts import Convolution, normed, project
 from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.short_convolution import TAPS

@@ -8,12 +8,7 @@ import numpy as np
 from yb_jax.errors import require_number, require_positive
 from yb_jax.layers import initializers
 from yb_jax.layers.base import Mixer, masked
-from yb_jax.layers.parts import (
-    ScanOptions,
-    biased,
-    by_head,
-    joined,
-)
+from yb_jax.layers.parts import ScanOptions, biased, by_head, joined
 from yb_jax.ops.arrays import Tokens, widen
 from yb_jax.ops.cpu import flat_dot
 from yb_jax.ops.keyed_sweeps import half_angles, sweep_by_angle

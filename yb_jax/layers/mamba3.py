@@ -9,15 +9,7 @@ import jax.numpy as jnp
 
 from yb_jax.errors import require_whole
 from yb_jax.layers.base import masked
-from yb_jax.layers.parts import (
-    ScanOptions,
-    by_head,
-    head_size,
-    joined,
-    normed,
-    project,
-    step_sizes,
-)
+from yb_jax.layers.parts import ScanOptions, by_head, head_size, joined, normed, project, step_sizes
 from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count
 from yb_jax.ops.documents import both_ways, first_places

@@ -9,13 +9,7 @@ import jax.numpy as jnp
 from yb_jax.errors import require_positive
 from yb_jax.layers import initializers
 from yb_jax.layers.base import masked
-from yb_jax.layers.parts import (
-    Convolution,
-    Memory,
-    biased,
-    head_size,
-    project,
-)
+from yb_jax.layers.parts import Convolution, Memory, biased, head_size, project
 from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops.arrays import Mask, Tokens, align, real_count
 from yb_jax.ops.documents import ends_of, oriented

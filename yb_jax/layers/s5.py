@@ -1,6 +1,5 @@
 """The S5 baseline."""
 
-import dataclasses
 import functools
 from typing import Any, ClassVar
 
@@ -55,7 +54,6 @@ class S5Mixer(StreamingMixer):
     min_step: float = MIN_STEP
     max_step: float = MAX_STEP
     causal: bool = False
-    _: dataclasses.KW_ONLY
     out_init: str = "states"
     into_group: Group = "recurrence"
     step_group: Group = "pole"

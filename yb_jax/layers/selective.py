@@ -20,7 +20,7 @@ class SelectiveMixer(KernelMixer):
         if getattr(self, "causal", True) is None:
             raise UsageError(
                 f"{type(self).__name__} needs causal=True, as published, or causal=False, which"
-                " looks both ways as earlier releases did. See docs/upgrading.md."
+                " looks both ways."
             )
         super().__post_init__()
 

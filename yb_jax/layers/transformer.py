@@ -1,6 +1,5 @@
 """The self-attention baseline."""
 
-import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
@@ -49,7 +48,7 @@ class TransformerMixer(KernelMixer):
     num_heads: int = 4
     rotary: bool = True
     causal: bool = False
-    convolves: bool = dataclasses.field(default=False, kw_only=True)
+    convolves: bool = False
     can_pack: ClassVar[bool] = True
 
     def mix(self, x: Tokens, mask: Mask | None, starts: Mask | None = None) -> Tokens:

@@ -99,11 +99,9 @@ class YBCircuitMixer(SelectiveMixer):
         self, x: Tokens, state: _State, mask: Mask | None, starts: Mask | None
     ) -> tuple[Tokens, _State, Tokens]:
         """The output, the state, and the part of the last stage that the output leaves out."""
-        scan, inner, heads = (
-            self.scan_options(x, mask, starts),
-            self.expand * x.shape[-1],
-            self.num_heads,
-        )
+        scan = self.scan_options(x, mask, starts)
+        inner = self.expand * x.shape[-1]
+        heads = self.num_heads
         u = project(self, "steer", x, inner // 2, nn.initializers.lecun_normal())
         turning = Convolution("turn_taps", nn.initializers.normal(0.3), silu=False)
         tangent, steering = turning(self, u, state.steering, scan, 1)

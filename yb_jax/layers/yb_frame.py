@@ -9,12 +9,7 @@ import jax.numpy as jnp
 from yb_jax.errors import UsageError, require_whole
 from yb_jax.layers.base import masked
 from yb_jax.layers.guarantees import Guarantee
-from yb_jax.layers.parts import (
-    biased,
-    by_head,
-    joined,
-    project,
-)
+from yb_jax.layers.parts import biased, by_head, joined, project
 from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops import frames
 from yb_jax.ops.arrays import Mask, Tokens
@@ -55,11 +50,9 @@ class YBFrameMixer(SelectiveMixer):
     def mix_chunk(
         self, x: Tokens, state: jax.Array, mask: Mask | None, starts: Mask | None = None
     ) -> tuple[Tokens, jax.Array]:
-        scan, (*tokens, channels), (wires, heads) = (
-            self.scan_options(x, mask, starts),
-            x.shape,
-            state.shape[-2:],
-        )
+        scan = self.scan_options(x, mask, starts)
+        *tokens, channels = x.shape
+        wires, heads = state.shape[-2:]
         raw = project(self, "mirrors", x, 2 * self.turns * channels, nn.initializers.lecun_normal())
         raw = masked(biased(self, "mirrors_bias", raw), mask)
         first, turn = jnp.unstack(raw.reshape(*tokens, self.turns, 2, wires, heads), axis=-3)

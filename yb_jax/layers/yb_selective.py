@@ -7,13 +7,7 @@ import jax.numpy as jnp
 from yb_jax.layers import keys
 from yb_jax.layers.base import checked_mask
 from yb_jax.layers.guarantees import Guarantee
-from yb_jax.layers.parts import (
-    Convolution,
-    Memory,
-    ScanOptions,
-    head_size,
-    project,
-)
+from yb_jax.layers.parts import Convolution, Memory, ScanOptions, head_size, project
 from yb_jax.layers.selective import SelectiveMixer
 from yb_jax.ops.arrays import Mask, Tokens
 from yb_jax.ops.precision import matmuls_at

@@ -109,10 +109,8 @@ def _mode_sums(x: Tokens, log_pole: PerMode) -> jax.Array:
     *batch, length, channels = x.shape
     block = math.isqrt(length - 1) + 1
     x = jnp.pad(x, [(0, 0)] * len(batch) + [(0, -length % block), (0, 0)])
-    blocks, fine = (
-        x.reshape(*batch, x.shape[-2] // block, block, channels),
-        powers(log_pole, jnp.arange(block)),
-    )
+    blocks = x.reshape(*batch, x.shape[-2] // block, block, channels)
+    fine = powers(log_pole, jnp.arange(block))
     real, imag = (
         jnp.einsum("...ijc,cnj->...cni", blocks, part, precision=exact())
         for part in (fine.real, fine.imag)

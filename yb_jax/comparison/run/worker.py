@@ -54,7 +54,7 @@ def perform(job: Job, site: Site, line: Line) -> Outcome:
     if not line.connect():
         return Failed(
             f"A worker on {socket.gethostname()} does not see {site.workdir}. Give"
-            " --workdir a folder on a file system that every worker mounts at that path.",
+            " --workdir a folder on a file system that every worker mounts at that path."
         )
     if line.should_stop():
         return Stopped()

@@ -95,10 +95,8 @@ def _by_head(times: Products, chunk: Writes, fresh: jax.Array | None) -> tuple[A
         fading = jnp.exp(jnp.where(seen, elapsed - elapsed.mT, -jnp.inf))
         since, until = elapsed, elapsed[..., -1:, :] - elapsed
         if inherited is not None and lasting is not None:
-            since, until = (
-                jnp.where(inherited, since, -jnp.inf),
-                jnp.where(lasting, until, -jnp.inf),
-            )
+            since = jnp.where(inherited, since, -jnp.inf)
+            until = jnp.where(lasting, until, -jnp.inf)
         inherited, lasting = jnp.exp(since), jnp.exp(until)
     if chunk.rate is not None:
         overlap = chunk.rate * fading * times(chunk.key, chunk.key.mT)

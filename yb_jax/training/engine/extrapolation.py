@@ -109,10 +109,8 @@ def _streamed(
     tokens, _, labels = examples.take(np.arange(len(examples)))
     tokens = np.pad(tokens, [(0, -len(tokens) % _ROWS), (0, -tokens.shape[1] % _CHUNK)])
     groups, guesses = range(0, len(tokens), _ROWS), np.zeros_like(tokens)
-    states, variables = (
-        [model.init_state((_ROWS,), tokens.shape[1])] * len(groups),
-        jax.device_put(variables),
-    )
+    states = [model.init_state((_ROWS,), tokens.shape[1])] * len(groups)
+    variables = jax.device_put(variables)
     for start in range(0, tokens.shape[1], _CHUNK):
         for index, row in enumerate(groups):
             piece = slice(row, row + _ROWS), slice(start, start + _CHUNK)

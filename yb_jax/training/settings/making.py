@@ -28,16 +28,7 @@ from yb_jax.training.store.workdir import read_info
 _FEW_SERIES = 1000
 
 
-class _Unnamed(str):
-    """The mixer of a call that names none."""
-
-
-_USUAL_MIXER = _Unnamed("yb")
-
-
-def make_config(
-    task: str = "", mixer: Any = _USUAL_MIXER, preset: str = "quick", **overrides: Any
-) -> Config:
+def make_config(task: str = "", mixer: Any = "", preset: str = "quick", **overrides: Any) -> Config:
     """Resolves a run: the shared preset, the recipe, its table for this mixer, then `overrides`.
 
     >>> config = make_config("induction", "s4d_lin", steps=50, options={"num_modes": 8})
@@ -48,15 +39,15 @@ def make_config(
         task: a task's name or a recipe's path. Leave it out to train on `data=`, which is then
             read, since a small set of series gets a recipe of its own.
         mixer: a name in `MIXERS`, `MODULE:CLASS`, `FILE.py:CLASS`, a hybrid `A+B` of these, or
-            a class.
+            a class. By default `yb`, or that of the run `init_from`.
         preset: `quick`, `standard`, `paper`, `lra`, or another that the recipe defines.
         **overrides: any other field of `Config`. `options` go to the mixer.
     """
     if start := overrides.get("init_from"):
         overrides["init_from"] = start = _absolute(start)
-        if mixer is _USUAL_MIXER:
+        if mixer == "":
             mixer = unchanged_mixer(read_info(Path(start)).config, Path(start), "")
-    config = configured(task, MixerSpec.parse(mixer), preset, overrides)
+    config = configured(task, MixerSpec.parse("yb" if mixer == "" else mixer), preset, overrides)
     config = inheriting(config) if start else config
     require_applicable([config], overrides)
     if load_recipe(task).match == "parameters" and not is_sized(config) and config.mixer != LINEAR:

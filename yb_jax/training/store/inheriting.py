@@ -64,10 +64,8 @@ def _scales(config: Config, length: int) -> dict[str, Any]:
 def _is_tied_to_length(config: Config, layout: Layout) -> bool:
     if config.permutation != "none" or (config.positions == "table" and config.position_scale):
         return True
-    model, longer = (
-        build_model(config, layout),
-        dataclasses.replace(layout, length=2 * layout.length),
-    )
+    model = build_model(config, layout)
+    longer = dataclasses.replace(layout, length=2 * layout.length)
     return count_parameters(model, layout) != count_parameters(model, longer)
 
 
