@@ -194,7 +194,7 @@ def test_all_lists_the_tasks_that_lack_data_and_a_pair_model_predicts(
 def test_own_texts_train_move_and_predict_with_the_recorded_accuracy(tmp_path, capsys):
     random, labels = np.random.RandomState(0), ["=bad", "NA"]
     rows = [
-        ("".join(random.choice(list(("aab", "abb")[n % 2]), random.randint(5, 20))), labels[n % 2])
+        ("".join(random.choice(list(("aab", "abb")[n % 2]), random.randint(16, 24))), labels[n % 2])
         for n in range(300)
     ]
     lines = [

@@ -28,8 +28,8 @@ def folder(tmp_path):
 
 def assert_as_then(name, results):
     for result, then in zip(results, THEN[name], strict=True):
-        looks_ahead = {"look_ahead": then["config"]["source"] == "file"}
-        assert result["config"] == migrations.DEFAULTS | looks_ahead | then["config"]
+        own = dict.fromkeys(("look_ahead", "keep_repeats"), then["config"]["source"] == "file")
+        assert result["config"] == migrations.DEFAULTS | own | then["config"]
         assert result["test_loss"] == pytest.approx(then["test_loss"], abs=1e-4)
 
 

@@ -27,7 +27,8 @@ DEFAULTS: Document = {
     **dict.fromkeys(("encoding", "token_dtype", "task", "init_from", "mixer_code"), ""),
     **dict.fromkeys(("kind", "header", "quoting", "decimal", "target"), "auto"),
     **dict.fromkeys(("channels_first", "interleaved", "split_apart", "pack", "trial"), False),
-    **dict.fromkeys(("post_norm", "tie_dropout", "look_ahead", "start_token"), False),
+    **dict.fromkeys(("post_norm", "tie_dropout", "start_token"), False),
+    **dict.fromkeys(("look_ahead", "keep_repeats"), False),
     **dict.fromkeys(("channels", "window", "stride", "data_seed", "length", "differences"), 0),
     **dict.fromkeys(("train_size", "val_size", "test_size", "num_items", "num_symbols"), 0),
     **dict.fromkeys(("vocab_size", "seed", "steps", "validations", "parameters", "mlp_extra"), 0),
@@ -48,8 +49,10 @@ def with_defaults(stored: Document) -> Document:
 
 
 def defaults_for(config: Document) -> Document:
-    """Until there was a flag for it, a model of the user's own steps could look ahead."""
-    return copy.deepcopy(DEFAULTS) | {"look_ahead": config.get("source", "file") == "file"}
+    """Until there were flags for it, users' data kept its repeats, and its steps looked ahead."""
+    source = config.get("source", "file")
+    own = {"look_ahead": source == "file", "keep_repeats": source in ("file", "text")}
+    return copy.deepcopy(DEFAULTS) | own
 
 
 def run(stored: Document) -> Document:

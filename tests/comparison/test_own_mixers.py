@@ -93,6 +93,15 @@ def test_a_class_in_memory_is_known_by_all_that_it_uses():
     assert fingerprint(2) == fingerprint(2) != fingerprint(3)
 
 
+def test_an_edit_is_noticed_where_python_keeps_no_source():
+    def fingerprint(factor):
+        scope = {"nn": nn, "__name__": "__main__"}
+        exec(f"class Typed(nn.Module):\n def __call__(self, x): return {factor} * x", scope)
+        return MixerSpec.parse(scope["Typed"]).fingerprint
+
+    assert fingerprint(2) == fingerprint(2) != fingerprint(3)
+
+
 def test_a_worker_refuses_data_that_is_not_as_planned(tmp_path):
     with pytest.raises(UsageError, match="changed since the sweep was planned"):
         train_at(Placement(), tiny_config(), tmp_path, planned="0" * 16)

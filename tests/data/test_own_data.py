@@ -105,7 +105,7 @@ def test_series_as_people_save_them(read, name):
 def test_any_texts_survive_a_round_trip(tmp_path_factory, texts, delimiter):
     path = tmp_path_factory.getbasetemp() / "round_trip.csv"
     path.write_bytes(table([(text, "a") for text in texts], delimiter=delimiter).encode())
-    assert [record.content for record in read_records(str(path), ReadOptions()).items] == texts
+    assert [record.content for record in read_records(str(path), ReadOptions())] == texts
 
 
 @pytest.mark.parametrize(
@@ -222,7 +222,7 @@ def test_a_folder_gives_the_splits(tmp_path):
             "Gun_TEST.tsv": SERIES_FILES["ucr"].encode(),
         },
     )
-    dataset = load_dataset(DataConfig(data=str(tmp_path)))
+    dataset = load_dataset(DataConfig(data=str(tmp_path), keep_repeats=True))
     assert (len(dataset.train), len(dataset.val), len(dataset.test)) == (11, 1, 3)
     assert dataset.preprocessing.label_names == ("-1", "1")
 
@@ -297,7 +297,8 @@ def test_a_prepared_array_record_data_set(tmp_path, feature):
     }
     (folder / "dataset_info.json").write_text(json.dumps(info))
 
-    dataset = load_dataset(DataConfig(data="tfds:mine", data_dir=str(tmp_path), standardize=False))
+    how = {"data_dir": str(tmp_path), "standardize": False, "keep_repeats": True}
+    dataset = load_dataset(DataConfig(data="tfds:mine", **how))
     inputs, _, labels = dataset.test.take(np.arange(4))
     numbers = inputs[:, 1] - ord("0") if feature == "text" else inputs[:, 3, 2]
     assert sorted(numbers) == [0, 1, 2, 3] and (numbers % 2 == labels).all()

@@ -278,7 +278,9 @@ def test_flags_for_columns_and_channels(tmp_path):
 )
 def test_gaps_are_filled_and_padding_is_not(tmp_path, how, filled):
     path = store(tmp_path, "a.csv", "label,t0,t1,t2,t3,t4,t5\nx,NA,2,,4,NaN,NA\n")
-    assert read_records(str(path), ReadOptions(fill_gaps=how)).items[0].content.tolist() == filled
+    assert (
+        next(iter(read_records(str(path), ReadOptions(fill_gaps=how)))).content.tolist() == filled
+    )
 
 
 def test_a_text_that_spills_into_unnamed_columns_is_refused(tmp_path):
@@ -369,6 +371,6 @@ def test_an_object_with_a_list_for_each_split_and_what_they_share(tmp_path):
     part = [{"text": f"{n} :)", "label": n % 2} for n in range(20)]
     content = json.dumps({"train": part[:12], "dev": part[12:15], "test": part[10:], "version": 2})
     dataset = load_dataset(DataConfig(data=str(store(tmp_path, "a.json", content))))
-    assert [len(split) for split in (dataset.train, dataset.val, dataset.test)] == [12, 3, 10]
-    assert dataset.repeated == "0 of 3 val and 2 of 10 test examples"
-    assert "version" in dataset.preprocessing.layout.facts["left out"]
+    assert [len(split) for split in (dataset.train, dataset.val, dataset.test)] == [12, 3, 8]
+    left_out = dataset.preprocessing.layout.facts["left out"]
+    assert "version" in left_out and "2 of 10 test examples" in left_out

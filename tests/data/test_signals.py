@@ -143,12 +143,12 @@ def test_sounds_are_alike_at_any_rate_depth_and_number_of_channels(tmp_path):
         return [wav(pcm), wav(np.c_[pcm, pcm]), wav(bytes_), wav(tone(hertz, 22050), 22050)]
 
     files = {f"{hz}/{n}.wav": form for hz in (300, 2000) for n, form in enumerate(forms(hz))}
-    train = load(tmp_path, files, standardize=False).train
+    train = load(tmp_path, files, standardize=False, keep_repeats=True).train
     middles = train.rows[:, 10]
     mels = np.log1p(np.array([300, 2000]) / 700) / np.log1p(4000 / 700) * 41 - 1
     assert np.abs(middles.argmax(1) - mels[train.all_labels]).max() < 1
     assert np.ptp(middles.max(1)[train.all_labels == 0]) < 0.05
-    raw = load(tmp_path, files, features="raw", standardize=False).train
+    raw = load(tmp_path, files, features="raw", standardize=False, keep_repeats=True).train
     assert np.abs(raw.rows[raw.all_labels == 0, 50:-50, 0] - tone(300)[50:-50]).max() < 0.01
 
 

@@ -49,7 +49,8 @@ def test_links_are_followed_and_cached_under_their_own_names(tmp_path):
         (tmp_path / fold).mkdir()
         for name, target in zip(classes, ["lo", "hi"], strict=True):
             (tmp_path / fold / name).symlink_to(tmp_path / "all" / target)
-        train = load_dataset(DataConfig(data=str(tmp_path / fold), standardize=False)).train
+        config = DataConfig(data=str(tmp_path / fold), standardize=False, keep_repeats=True)
+        train = load_dataset(config).train
         is_high = train.rows[train.chosen][:, 10].argmax(1) > 20
         assert (train.labels == (is_high if fold == "first" else ~is_high)).all()
 

@@ -18,7 +18,7 @@ SMALL = {"length": 16, "width": 16, "depth": 1, "steps": 60, "validations": 1}
 
 
 def test_a_packed_run_keeps_documents_apart_and_generates(tmp_path):
-    (data := tmp_path / "a.jsonl").write_text('{"text": "abcde"}\n' * 200)
+    (data := tmp_path / "a.jsonl").write_text("".join(f'{{"text": "ab{n}"}}\n' for n in range(200)))
     with pytest.raises(UsageError, match="--pack does not suit yb_causal"):
         make_config("text_lm", "yb_causal", data=data, pack=True)
     train(make_config("text_lm", "gated_conv", data=data, pack=True, **SMALL), tmp_path / "run")

@@ -21,7 +21,7 @@ from yb_jax.data.source import CLASSIFICATION, PER_STEP, SPLITS, Layout, Source,
 from yb_jax.errors import UsageError
 from yb_jax.files import atomic_write, private_cache, read_json, write_json
 
-_FORMAT = 5  # Raise this whenever a reader's output changes.
+_FORMAT = 6  # Raise this whenever a reader's output changes.
 NO_SPLIT = -1
 # The index, a file for each column. A corpus has millions of rows, so the types are narrow.
 _COLUMNS = {"lengths": "i", "labels": "i", "splits": "b", "digests": "Q", "groups": "Q"}

@@ -133,6 +133,7 @@ class DataConfig(ReadOptions):
     )
     mask_padding: bool = setting(True, "Hide padding from the mixers and the pooling.")
     split_apart: bool = setting(True, "Shuffle the other splits without regard to the test set.")
+    keep_repeats: bool = setting(False, "Also score held-out examples that training has too.")
     look_ahead: bool = setting(False, "Let the label at a step depend on later steps.")
     differences: int = setting(
         0, "Add a series' differences up to this order as channels.", role=Role.WEIGHTS

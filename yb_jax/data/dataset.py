@@ -14,7 +14,7 @@ from yb_jax.data.config import DataConfig
 from yb_jax.data.preprocessing import Preprocessing, report_truncation
 from yb_jax.data.registry import provider
 from yb_jax.data.source import CLASSIFICATION, LANGUAGE, UNSCORED
-from yb_jax.data.splits import REPEATED, repeats, split_rows
+from yb_jax.data.splits import find_repeats, split_rows
 from yb_jax.errors import UsageError
 
 _ROWS_AT_ONCE = 4096
@@ -106,7 +106,6 @@ class Dataset:
     Attributes:
         fingerprint: a hash of every example, label and split.
         truncated: how many sequences were longer than the length.
-        repeated: of the user's data, the held-out examples that also occur in training, in words.
     """
 
     train: Examples
@@ -115,7 +114,6 @@ class Dataset:
     preprocessing: Preprocessing
     fingerprint: str
     truncated: int
-    repeated: str = ""
 
     def prepared_by(self, how: Preprocessing) -> "Dataset":
         parts = (self.train, self.val, self.test)
@@ -129,6 +127,10 @@ def load_dataset(config: DataConfig) -> Dataset:
         raise UsageError(f"load_dataset takes a Config or a DataConfig, not {config!r}.")
     corpus = cached(provider(config.source).source(config))
     layout, rows = corpus.layout, split_rows(corpus, config)
+    if config.data and not config.keep_repeats and layout.objective != LANGUAGE:
+        keys = corpus.contents if len(corpus.contents) else corpus.digests
+        repeats, layout = find_repeats({k: keys[v] for k, v in rows.items()}, layout, "examples")
+        rows |= {name: rows[name][~is_repeat] for name, is_repeat in repeats.items()}
     fingerprint, truncated = hashlib.sha256(repr(layout.label_names).encode()), 0
     for name, chosen in rows.items():
         fingerprint.update(name.encode())
@@ -149,13 +151,7 @@ def load_dataset(config: DataConfig) -> Dataset:
         ends = corpus.rows.starts + corpus.lengths[:, 0]
         context = np.r_[0, ends[:-1] - corpus.rows.starts[1:]]
         val, test = (dataclasses.replace(part, context=context) for part in (val, test))
-    repeated = layout.facts.get(REPEATED, "")
-    if config.data and layout.objective != LANGUAGE:
-        repeated = repeats({name: corpus.digests[some] for name, some in rows.items()}, "examples")
-    if repeated:
-        log_once(f"{repeated} also occur in training, which flatters the scores.")
-    found = fingerprint.hexdigest()[:16], truncated, repeated
-    dataset = Dataset(train, val, test, preprocessing, *found)
+    dataset = Dataset(train, val, test, preprocessing, fingerprint.hexdigest()[:16], truncated)
     return _with_standard_targets(dataset) if layout.is_numeric else dataset
 
 

@@ -150,10 +150,8 @@ class Preprocessing:
         means, deviations = tuple(mean.tolist()), tuple(deviation.tolist())
         scales: Any = np.zeros(0)
         if config.differences and not layout.vocab_size:
-            layout, some = (
-                dataclasses.replace(layout, differences=config.differences),
-                train[:_ROWS_AT_ONCE],
-            )
+            layout = dataclasses.replace(layout, differences=config.differences)
+            some = train[:_ROWS_AT_ONCE]
             real = np.arange(layout.length) < lengths[some]
             changes = _differences(
                 (rows[some][..., : layout.channels] - mean) / deviation, real, config.differences

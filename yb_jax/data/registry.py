@@ -83,6 +83,7 @@ def inapplicable(config: DataConfig) -> set[str]:
     unused |= set() if config.source == "flip_flop" else {"ignore_share"}
     unused |= set() if config.source.startswith("group_") else {"start_token"}
     unused |= set() if config.source == "file" else {"look_ahead"}
+    unused |= set() if config.data else {"keep_repeats"}
     if found.objective != CLASSIFICATION or found.generated:
         unused |= {"differences", "warp"}
     if found.objective == LANGUAGE:

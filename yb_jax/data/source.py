@@ -132,6 +132,12 @@ class Layout:
         shape = (count,) if self.objective == CLASSIFICATION else (count, self.length)
         return ((*shape, self.num_classes), np.float32) if self.is_numeric else (shape, np.int32)
 
+    def leaving_out(self, what: str, why: str = "") -> "Layout":
+        """A copy that accounts for this too. With a reason, it is also a note."""
+        listed = "; ".join(filter(None, [self.facts.get("left out"), what]))
+        notes = (*self.notes, f"Leaving out {what}: {why}.") if why else self.notes
+        return dataclasses.replace(self, facts=self.facts | {"left out": listed}, notes=notes)
+
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Layout":
         values: dict[str, Any] = {

@@ -4,10 +4,8 @@ import numpy as np
 
 from yb_jax.data.cache import NO_SPLIT, Corpus
 from yb_jax.data.config import DataConfig
-from yb_jax.data.source import SPLITS
+from yb_jax.data.source import SPLITS, Layout
 from yb_jax.errors import UsageError
-
-REPEATED = "in train"  # A topic of `Layout.facts`.
 
 
 def split_rows(corpus: Corpus, config: DataConfig) -> dict[str, np.ndarray]:
@@ -46,11 +44,21 @@ def split_rows(corpus: Corpus, config: DataConfig) -> dict[str, np.ndarray]:
     return rows
 
 
-def repeats(digests: dict[str, np.ndarray], unit: str) -> str:
-    """How many of the held-out examples also occur in training, in words; empty if none do."""
-    held = {name: np.isin(digests[name], digests["train"]) for name in SPLITS[1:]}
-    counts = " and ".join(f"{seen.sum():,} of {len(seen):,} {name}" for name, seen in held.items())
-    return f"{counts} {unit}" if any(seen.any() for seen in held.values()) else ""
+def find_repeats(
+    hashes: dict[str, np.ndarray], layout: Layout, unit: str
+) -> tuple[dict[str, np.ndarray], Layout]:
+    """Which `hashes` of each held-out split training has too, and a layout that says so."""
+    found = {name: np.isin(hashes[name], hashes["train"]) for name in SPLITS[1:]}
+    for name, is_repeat in found.items():
+        if len(is_repeat) and is_repeat.all():
+            raise UsageError(
+                f"Training has all of the {name} {unit} too, so a score would mean nothing. Give"
+                " others, or if so few are possible that they must recur, set --keep_repeats."
+            )
+        if is_repeat.any():
+            what = f"{is_repeat.sum():,} of {len(is_repeat):,} {name} {unit}"
+            layout = layout.leaving_out(what, "training has them too")
+    return found, layout
 
 
 def _take(rows: np.ndarray, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

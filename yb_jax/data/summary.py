@@ -5,7 +5,6 @@ import numpy as np
 from yb_jax.data.dataset import Dataset
 from yb_jax.data.period import measure_period
 from yb_jax.data.source import CLASSIFICATION, LANGUAGE, PER_STEP, SPLITS
-from yb_jax.data.splits import REPEATED
 
 _CLASSES_SHOWN = 12
 
@@ -45,7 +44,5 @@ def describe(dataset: Dataset) -> str:
         lines["period"] = f"{period:,} steps"
     topics = ("groups", "windows", "documents", *SPLITS)
     lines |= {topic: layout.facts[topic] for topic in topics if topic in layout.facts}
-    if dataset.repeated:
-        lines[REPEATED] = dataset.repeated
     lines["left out"] = layout.facts.get("left out", "nothing")
     return "\n".join(f"{topic + ':':<10} {text}" for topic, text in lines.items())

@@ -6,7 +6,7 @@ import hashlib
 import tempfile
 from array import array
 from collections.abc import Iterable, Iterator
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _BLOCK = 2**20
 class Stream:
     """The tokens from `start` to `end` of a file, in which documents begin at `beginnings`.
 
-    `digests` has a hash of each of those documents.
+    `digests` has a hash of each of those documents, and `skipped` of those that are not to be read.
     """
 
     file: IO[bytes]
@@ -29,6 +29,7 @@ class Stream:
     digests: np.ndarray
     start: int
     end: int
+    skipped: Any = ()
 
     def __len__(self) -> int:
         return self.end - self.start
@@ -45,15 +46,17 @@ class Stream:
 
     def windows(self, length: int, marked: bool) -> Iterator[tuple[np.ndarray, ...]]:
         """Pieces that do not overlap. If `marked`, each comes with a 1 where a document begins."""
-        size = max(1, _BLOCK // length) * length
+        size, is_kept = max(1, _BLOCK // length) * length, ~np.isin(self.digests, self.skipped)
         for first in range(self.start, self.end, size):
             last = min(first + size, self.end)
             self.file.seek(first * self.dtype.itemsize)
             tokens = np.frombuffer(self.file.read((last - first) * self.dtype.itemsize), self.dtype)
+            low, high = np.searchsorted(self.beginnings, [first + 1, last])
+            begun = self.beginnings[low - 1 : high] - first  # From the document under way.
             marks = np.zeros(len(tokens), np.uint8)
-            marks[
-                self.beginnings[slice(*np.searchsorted(self.beginnings, [first, last]))] - first
-            ] = 1
+            marks[begun[begun >= 0]] = 1
+            kept = np.repeat(is_kept[low - 1 : high], np.diff(begun.clip(0), append=len(tokens)))
+            tokens, marks = tokens[kept], marks[kept]
             for at in range(0, len(tokens), length):
                 yield (tokens[at : at + length], marks[at : at + length])[: 1 + marked]
 

@@ -18,7 +18,7 @@ from yb_jax.data.corpora.documents import Reader
 from yb_jax.data.corpora.spool import Spool, Stream
 from yb_jax.data.own.names import listing
 from yb_jax.data.source import LANGUAGE, SPLITS, Example, Layout, Source, numbered
-from yb_jax.data.splits import REPEATED, repeats
+from yb_jax.data.splits import find_repeats
 from yb_jax.errors import UsageError
 
 _HELD_OUT = 20  # One part in this many, for each split that is not given.
@@ -43,20 +43,16 @@ def source(config: DataConfig, whole: bool = False) -> Source:
                 raise UsageError(f"{path} holds no text. Check --data.")
             if not whole:
                 streams = _with_every_split(streams, path, layout)
-            unit = "bytes" if layout.kind == "text" else "tokens"
-            sizes = {s: _size(streams[s], unit) for s in SPLITS if s in streams}
-            facts = {
-                **layout.facts,
-                **{s: size + layout.facts.get(s, "") for s, size in sizes.items()},
-            }
-            total = sum(len(stream.documents) for stream in streams.values())
-            if config.data and not whole:
+            layout = _with_sizes(layout, streams)
+            if config.data and not (whole or config.keep_repeats):
                 documents = {split: stream.documents for split, stream in streams.items()}
-                facts[REPEATED] = repeats(documents, "documents")
-            layout = dataclasses.replace(layout, facts={**facts, "documents": f"{total:,}"})
+                repeats, layout = find_repeats(documents, layout, "documents")
+                for split, is_repeat in repeats.items():
+                    skipped = documents[split][is_repeat]
+                    streams[split] = dataclasses.replace(streams[split], skipped=skipped)
             return layout, _examples(streams, layout, stack.pop_all())
 
-    settings = [getattr(config, name) for name in (*_OPTIONS, "pack")]
+    settings = [getattr(config, name) for name in (*_OPTIONS, "pack", "keep_repeats")]
     return Source(files, ["text", bool(config.data), config.length, whole, settings], read)
 
 
@@ -76,10 +72,14 @@ def _examples(
                 yield Example(window, 0, split)
 
 
-def _size(stream: Stream, unit: str) -> str:
-    count = len(stream.documents)
-    documents = f"{count:,} document(s)" if count else "part of a document"
-    return f"{documents}, {len(stream):,} {unit}"
+def _with_sizes(layout: Layout, streams: dict[str, Stream]) -> Layout:
+    unit, facts = "bytes" if layout.kind == "text" else "tokens", dict(layout.facts)
+    for split, stream in streams.items():
+        count = len(stream.documents)
+        documents = f"{count:,} document(s)" if count else "part of a document"
+        facts[split] = f"{documents}, {len(stream):,} {unit}{facts.get(split, '')}"
+    facts["documents"] = f"{sum(len(stream.documents) for stream in streams.values()):,}"
+    return dataclasses.replace(layout, facts=facts)
 
 
 def _with_every_split(streams: dict[str, Stream], path: Path, layout: Layout) -> dict[str, Stream]:
@@ -144,10 +144,8 @@ def _own(path: Path, config: DataConfig, stack: contextlib.ExitStack) -> tuple[L
 
 def _require_applicable(config: DataConfig, found: selection.Selection, path: Path) -> None:
     suffixes = {entry.file.suffix for entry in found.chosen if entry.kind == "table"}
-    workbooks, typed = (
-        {".xlsx", ".xlsm"},
-        {".jsonl", ".ndjson", ".json", ".parquet", ".pq", ".arff"},
-    )
+    workbooks = {".xlsx", ".xlsm"}
+    typed = {".jsonl", ".ndjson", ".json", ".parquet", ".pq", ".arff"}
     needs = {
         ("vocab_size", "token_dtype"): ("token ids", found.kind == "ids"),
         ("encoding",): (

@@ -240,16 +240,11 @@ def _windows(
         split, group = record.split or "train", str(record.group)
         recordings.append(windows.Recording(record.where, steps, classes, split, group))
     parts, how = windows.split_up(recordings, config)
-    notes = [
-        f"{len(short):,} recording(s) are shorter than a window, and are padded: {short[0]}."
-        for short in [[r.where for r in recordings if len(r.steps) < config.window]]
-        if short
-    ]
-    stride, facts = config.stride or config.window, dict(layout.facts)
-    facts["windows"] = f"of {len(recordings):,} recording(s), every {stride:,} steps; {how}"
+    if short := [r.where for r in recordings if len(r.steps) < config.window]:
+        note = f"{len(short):,} recording(s) are shorter than a window, and are padded: {short[0]}."
+        layout = dataclasses.replace(layout, notes=(*layout.notes, note))
+    stride = config.stride or config.window
+    layout.facts["windows"] = f"of {len(recordings):,} recording(s), every {stride:,} steps; {how}"
     if gaps := sum(len(r.steps) for r in recordings) - sum(len(part.steps) for part in parts):
-        facts["left out"] = "; ".join(
-            filter(None, [facts.get("left out"), f"{gaps:,} steps in gaps"])
-        )
-    layout = dataclasses.replace(layout, facts=facts, notes=(*layout.notes, *notes))
+        layout = layout.leaving_out(f"{gaps:,} steps in gaps")
     return layout, windows.examples(parts, layout, stride)

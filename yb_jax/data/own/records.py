@@ -133,10 +133,6 @@ class Records:
             if record.split != self._dropped:
                 yield record
 
-    @property
-    def items(self) -> list[Record]:
-        return list(self)
-
     def expect(self, kind: str, where: object) -> None:
         """Sets the kind, which all the files of one data set must share."""
         if len(self) and kind != self.kind:

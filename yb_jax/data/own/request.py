@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from yb_jax.data.config import ReadOptions
 from yb_jax.data.own.records import Records
 from yb_jax.data.own.table import Table
@@ -70,6 +72,12 @@ class Request(NamedTuple):
     def needs_labels(self) -> bool:
         """A published test file often has none, and is then set aside."""
         return self.labelled and self.split != "test"
+
+    def steps_ahead(self, series: np.ndarray) -> int:
+        """How many first steps lie in a gap that a later value fills. They must not be scored."""
+        if self.options.fill_gaps != "previous" or getattr(self.options, "look_ahead", False):
+            return 0
+        return int(np.isnan(series).argmin(0).max())
 
     def after(self, result: Records, split: str | None) -> "Request":
         """The request for another file of the data set, whose first file `result` holds."""

@@ -169,6 +169,7 @@ class Steps:
         label, split, group, *ids = about
         if result.is_stepwise and request.labelled:
             codes = np.asarray(self._codes)[rows]
+            codes[: request.steps_ahead(values)] = UNSCORED
             label = EACH_STEP if (codes != UNSCORED).any() else None
             if request.needs_labels and not label:
                 raise UsageError(

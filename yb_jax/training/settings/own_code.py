@@ -29,7 +29,7 @@ class Code(NamedTuple):
     Attributes:
         source: `MODULE:CLASS` or `/FILE.py:CLASS`.
         text: the whole file that defines the class. For a class that `is_live`, as in a notebook,
-            its methods with the functions and constants that they use. Empty if it cannot be seen.
+            its methods with the functions and constants that they use. Empty for one of ours.
         helpers: the user's own modules that it imports.
     """
 
@@ -123,7 +123,7 @@ def load_present(source: str, fingerprint: str = "") -> Loaded:
         return Loaded(mixer, Code(source, ""))
     if source in _given or mixer.__module__ == "__main__" or not path.endswith(".py"):
         text, used = _live_text(mixer)
-        code = checked(Code(source, text, True, helpers(used) if text else ()))
+        code = checked(Code(source, text, True, helpers(used)))
     else:
         code = checked(_code(source, _text_of(path), path, home))
         if _forget_edited(code) | (_imported.setdefault(mixer.__module__, code.text) != code.text):
@@ -242,8 +242,7 @@ def _live_text(mixer: type) -> tuple[str, list[str]]:
                 own = vars(value).items()
                 used = bases | {k: v for k, v in own if k[:2] != "__" or k in methods}
             elif inspect.isfunction(function := inspect.unwrap(value)):
-                body = textwrap.indent(inspect.getsource(function), " ")
-                yield ast.unparse(ast.parse(f"if True:\n{body}").body[0].body)  # type: ignore[attr-defined]
+                yield _function_text(function)
                 names = _names_in(function.__code__)
                 used = {k: function.__globals__[k] for k in names if k in function.__globals__}
                 used |= inspect.getclosurevars(function).nonlocals
@@ -252,10 +251,21 @@ def _live_text(mixer: type) -> tuple[str, list[str]]:
             for inner in used.items():
                 yield from lines(*inner)
 
+    return "\n".join(lines(mixer.__name__, mixer)) + "\n", list(filter(None, modules))
+
+
+def _function_text(function: Any) -> str:
+    """Its source; or its bytecode, since Python's own prompt keeps no source."""
+
+    def compiled(code: Any) -> Any:
+        is_code = isinstance(code, types.CodeType)
+        return (code.co_code, code.co_names, *map(compiled, code.co_consts)) if is_code else code
+
     try:
-        return "\n".join(lines(mixer.__name__, mixer)) + "\n", list(filter(None, modules))
+        body = textwrap.indent(inspect.getsource(function), " ")
+        return ast.unparse(ast.parse(f"if True:\n{body}").body[0].body)  # type: ignore[attr-defined]
     except (OSError, SyntaxError):
-        return "", []
+        return repr(repr([compiled(function.__code__), function.__defaults__]))
 
 
 def _names_in(code: types.CodeType) -> list[str]:

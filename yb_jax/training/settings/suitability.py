@@ -51,11 +51,6 @@ def examine_own_mixers(config: Config, causal: bool = False) -> None:
     needs_causality = causal or OBJECTIVES[provider(config.source).objective].needs_causality
     vital = {contract.PACKING: config.pack, contract.STREAMING: config.longest}
     for part in (part for part in config.spec.parts if part.source not in (*MIXERS, LINEAR)):
-        if part.code and part.code.is_live and not part.code.text:
-            log_once(
-                f"The source of {part.name} cannot be seen, so an edit of it will go unnoticed. Put"
-                " it in a file, or use a new --workdir after each edit."
-            )
         found = _findings(
             part, config.width, config.length or config.window or _LENGTH, needs_causality
         )

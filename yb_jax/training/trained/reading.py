@@ -59,7 +59,7 @@ def read_like_training(
                 say(note)
             if not has_columns and "left out" in records.facts:
                 say(f"Not using {records.facts['left out']}.")
-            return records, records.items
+            return records, list(records)
     raise errors[0]
 
 

@@ -20,6 +20,7 @@ from yb_jax.data.own.records import (
     split_name,
 )
 from yb_jax.data.own.request import Request
+from yb_jax.data.source import UNSCORED
 from yb_jax.errors import UsageError
 
 _LENGTH_NAMES = ("lengths", "length", "len", "lens")
@@ -143,8 +144,9 @@ def _read_group(
         if labels is not None and result.is_stepwise:
             values, places = np.unique(labels[index, : len(content)], return_inverse=True)
             texts = (None if value == _IGNORED else label_text(value, place) for value in values)
-            codes = np.array([result.code_of(text, place, 0) for text in texts])
-            content, label = np.c_[content, codes[places]], EACH_STEP
+            codes = np.array([result.code_of(text, place, 0) for text in texts])[places]
+            codes[: request.steps_ahead(inputs[index])] = UNSCORED
+            content, label = np.c_[content, codes], EACH_STEP
         elif labels is not None:
             label = joined(np.atleast_1d(labels[index]), place)
         split = request.split or (None if splits is None else split_name(part, place))
