@@ -38,8 +38,7 @@ def read(tmp_path):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         records = read_records(str(tmp_path / name), ReadOptions(**options), labelled)
         return [
-            (r.content if records.kind == "text" else r.content.tolist(), r.label)
-            for r in records.items
+            (r.content if records.kind == "text" else r.content.tolist(), r.label) for r in records
         ]
 
     return reader
