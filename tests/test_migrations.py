@@ -28,7 +28,9 @@ def folder(tmp_path):
 
 def assert_as_then(name, results):
     for result, then in zip(results, THEN[name], strict=True):
-        own = dict.fromkeys(("look_ahead", "keep_repeats"), then["config"]["source"] == "file")
+        own = dict.fromkeys(
+            ("look_ahead", "keep_repeats", "as_is"), then["config"]["source"] == "file"
+        )
         assert result["config"] == migrations.DEFAULTS | own | then["config"]
         assert result["test_loss"] == pytest.approx(then["test_loss"], abs=1e-4)
 

@@ -28,7 +28,7 @@ DEFAULTS: Document = {
     **dict.fromkeys(("kind", "header", "quoting", "decimal", "target"), "auto"),
     **dict.fromkeys(("channels_first", "interleaved", "split_apart", "pack", "trial"), False),
     **dict.fromkeys(("post_norm", "tie_dropout", "start_token"), False),
-    **dict.fromkeys(("look_ahead", "keep_repeats"), False),
+    **dict.fromkeys(("look_ahead", "keep_repeats", "as_is"), False),
     **dict.fromkeys(("channels", "window", "stride", "data_seed", "length", "differences"), 0),
     **dict.fromkeys(("train_size", "val_size", "test_size", "num_items", "num_symbols"), 0),
     **dict.fromkeys(("vocab_size", "seed", "steps", "validations", "parameters", "mlp_extra"), 0),
@@ -49,10 +49,10 @@ def with_defaults(stored: Document) -> Document:
 
 
 def defaults_for(config: Document) -> Document:
-    """Until there were flags for it, users' data kept its repeats, and its steps looked ahead."""
+    """Until there were flags for these, users' data had them all switched on."""
     source = config.get("source", "file")
-    own = {"look_ahead": source == "file", "keep_repeats": source in ("file", "text")}
-    return copy.deepcopy(DEFAULTS) | own
+    own = dict.fromkeys(("look_ahead", "as_is"), source == "file")
+    return copy.deepcopy(DEFAULTS) | own | {"keep_repeats": source in ("file", "text")}
 
 
 def run(stored: Document) -> Document:

@@ -185,11 +185,11 @@ def test_files_to_predict_need_no_labels(read):
     assert read('label\ttext\n\t"Hi" she said\n', labelled=False) == [('"Hi" she said', None)]
 
 
-def test_only_the_labels_that_differ_in_case_are_named(tmp_path, capsys):
+def test_only_the_labels_that_differ_in_case_are_named(tmp_path):
     rows = [(f"review number {n}", ("no", "No", "yes")[n % 3]) for n in range(30)]
     (tmp_path / "data.csv").write_text(table(rows))
-    load_dataset(DataConfig(data=str(tmp_path / "data.csv")))
-    assert "separate classes: 'No', 'no'.\n" in capsys.readouterr().err
+    with pytest.raises(UsageError, match="The labels 'No', 'no' differ only"):
+        load_dataset(DataConfig(data=str(tmp_path / "data.csv")))
 
 
 def test_splits_are_seeded_stratified_and_disjoint(tmp_path, capsys):

@@ -62,7 +62,7 @@ def named(records: Records, options: ReadOptions) -> tuple[tuple[str, ...], bool
             f"The label's {len(names):,} numbers are read as classes with no order. If they measure"
             " a quantity, set --target=number; if not, --target=class."
         )
-    _note_slips(records, counts)
+    _check_slips(records, counts, options)
     if all(re.fullmatch(r"-?\d{1,18}", name) for name in names):
         names.sort(key=int)
     return tuple(names), False
@@ -119,11 +119,13 @@ def _counts(records: Records) -> collections.Counter[str]:
     return +collections.Counter(dict(zip(records.step_labels, counts, strict=True)))
 
 
-def _note_slips(records: Records, counts: collections.Counter[str]) -> None:
+def _check_slips(records: Records, counts: collections.Counter[str], options: ReadOptions) -> None:
     spellings = collections.Counter(name.casefold() for name in counts)
-    if alike := [name for name in sorted(counts) if spellings[name.casefold()] > 1]:
-        records.notes.append(
-            f"Labels that differ only in case are separate classes: {listing(alike)}."
+    alike = [name for name in sorted(counts) if spellings[name.casefold()] > 1]
+    if alike and not options.as_is:
+        raise UsageError(
+            f"The labels {listing(alike)} differ only in case. Spell each one way, or if they are"
+            " separate classes set --as_is."
         )
     if lone := [record for record in records if counts[str(record.label)] == 1]:
         records.notes.append(

@@ -17,7 +17,7 @@ def read_like_training(
     """What was read, matched to the training file's columns, and its examples."""
     layout, config = run.preprocessing.layout, run.config
     kind = "text" if layout.kind == "text" or layout.symbols else "series"
-    kept = ("channels_first", "fill_gaps", "channels", "interleaved", "window", "features")
+    kept = ("channels_first", "fill_gaps", "channels", "interleaved", "window", "features", "as_is")
     plain = {
         "kind": kind,
         "target": "number" if layout.is_numeric and labelled else "auto",

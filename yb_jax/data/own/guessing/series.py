@@ -24,7 +24,7 @@ def arrange(roles: Roles, table: Table, sample: Sample, request: Request, fixed:
         keys = {*roles.series, roles.step}
         roles.inputs = [index for index in roles.inputs if index not in keys]
     if roles.inputs and not fixed:
-        _leave_out(roles, table, sample)
+        _leave_out(roles, table, sample, options.as_is)
     if not roles.inputs:
         raise UsageError(f"{table.where} has no column of values. Name them with --text_column.")
     if roles.has_step_rows:
@@ -116,7 +116,7 @@ def counts_within(sample: Sample, index: int, keys: list[int]) -> bool:
     return len(pairs) >= ENOUGH_ROWS and len(rises) == 1 and min(rises) > 0
 
 
-def _leave_out(roles: Roles, table: Table, sample: Sample) -> None:
+def _leave_out(roles: Roles, table: Table, sample: Sample, as_is: bool) -> None:
     inputs, families = roles.inputs, sample.families
     sizes = collections.Counter(f[0] for index in inputs if (f := families[index]))
     numbered = bool(sizes) and sizes.total() > len(inputs) / 2 and not roles.has_step_rows
@@ -178,10 +178,10 @@ def _leave_out(roles: Roles, table: Table, sample: Sample) -> None:
                 is_copy = table.header is not None or stands_out
             if is_copy:
                 found[index] = "a copy of the label"
-            elif index not in found:
-                roles.notes.append(
-                    f"The input {roles.name(index)!r} follows from the label. If it is a copy of"
-                    " it, set --drop_columns."
+            elif index not in found and not as_is:
+                raise UsageError(
+                    f"In {table.where}, the input {roles.name(index)!r} follows from the label. If"
+                    f" it is a copy, set --drop_columns={index + 1}; if not, set --as_is."
                 )
     roles.left_out |= found
     roles.inputs = [index for index in inputs if index not in found]

@@ -1,4 +1,4 @@
-"""What training has too is not scored."""
+"""Nothing is scored that training, a later step or an input gives away."""
 
 import json
 
@@ -62,3 +62,23 @@ def test_steps_that_a_later_value_fills_are_not_scored(tmp_path, form):
         how = {"fill_gaps": "previous", "look_ahead": look_ahead, **named}
         labels = load_dataset(DataConfig(data=str(tmp_path / f"a.{form}"), **how)).train.labels
         assert ((labels >= 0) == (np.arange(8) >= first)).all()
+
+
+def test_labels_that_differ_only_in_case_are_refused_unless_they_are_meant(tmp_path):
+    rows = (f"review {n},{['pos', 'neg', 'Pos'][n % 3]}\n" for n in range(30))
+    (path := tmp_path / "a.csv").write_text("text,label\n" + "".join(rows))
+    with pytest.raises(UsageError, match=r"'Pos', 'pos' differ only in case.*--as_is"):
+        load_dataset(DataConfig(data=str(path)))
+    assert len(load_dataset(DataConfig(data=str(path), as_is=True)).preprocessing.label_names) == 3
+
+
+def test_a_step_that_reveals_the_label_is_refused_until_it_is_dropped_or_meant(tmp_path):
+    x = np.random.default_rng(0).normal(size=(40, 6))
+    x[:, 2] = np.arange(40) % 2 + 0.5
+    rows = (",".join([*map(str, row), "ab"[n % 2]]) + "\n" for n, row in enumerate(x))
+    (path := tmp_path / "a.csv").write_text("t0,t1,t2,t3,t4,t5,label\n" + "".join(rows))
+    with pytest.raises(UsageError, match=r"'t2' follows from the label.*--drop_columns=3"):
+        load_dataset(DataConfig(data=str(path)))
+    for flags, length in (({"drop_columns": "3"}, 5), ({"as_is": True}, 6)):
+        dataset = load_dataset(DataConfig(data=str(path), **flags))
+        assert dataset.preprocessing.layout.length == length
