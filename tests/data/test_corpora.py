@@ -99,7 +99,7 @@ def test_every_form_gives_the_same_documents(tmp_path, name):
 def test_columns_choose_the_text_and_the_split(tmp_path):
     rows = [{"a": "x" * 20, "b": "y", "split": split} for split in ("train", "dev", "test")]
     (path := tmp_path / "a.json").write_text(json.dumps(rows))
-    assert streams(path, text_column="b,a", keep_repeats=True) == [list(b"y\n" + b"x" * 20)] * 3
+    assert streams(path, text_column="b,a") == [list(b"y\n" + b"x" * 20)] * 3
 
 
 @pytest.mark.parametrize(
@@ -265,13 +265,12 @@ def test_a_conversation_is_read_and_the_rest_is_accounted_for(tmp_path):
     turns = [{"role": "user", "content": "Why?"}, {"role": "assistant", "content": "Because."}]
     rows = [{"prompt": "Why?", "messages": turns}] * 30 + [{"prompt": "So?", "messages": []}]
     path = write_files(tmp_path, {"a.json": json.dumps(rows).encode()}) / "a.json"
-    assert text(path, keep_repeats=True) == b"\n\n".join([b"user: Why?\nassistant: Because."] * 30)
-    assert "'prompt'; 1 row(s) with no text" in summary.describe(load(path, keep_repeats=True))
+    assert text(path) == b"\n\n".join([b"user: Why?\nassistant: Because."] * 30)
+    assert "'prompt'; 1 row(s) with no text" in summary.describe(load(path))
 
 
 def test_further_header_rows_are_no_documents(tmp_path):
     body = "".join(f"{n},Entry {n} of the log.\n" for n in range(20))
     (path := tmp_path / "a.csv").write_text(f"id,text\nint,string\n{body}id,text\n{body}")
-    entries = [b"Entry %d of the log." % n for n in range(20)]
-    assert text(path, keep_repeats=True).split(b"\n\n") == entries * 2
-    assert "2 further header row(s)" in summary.describe(load(path, keep_repeats=True))
+    assert text(path).split(b"\n\n") == [b"Entry %d of the log." % n for n in range(20)] * 2
+    assert "2 further header row(s)" in summary.describe(load(path))

@@ -34,14 +34,15 @@ def test_a_held_out_split_of_repeats_alone_is_refused(tmp_path):
 
 
 def test_a_corpus_scores_only_the_documents_that_training_lacks(tmp_path):
-    parts = {"train": ["aaaa" * 9, "bbbb", "cccc"], "val": ["dd"], "test": ["xx", "bbbb", "yy"]}
+    long, short = "b" * 64, "xx"  # The second may recur by chance.
+    parts = {"train": ["aaaa", long, short], "val": ["dd"], "test": [short, long, "yy"]}
     for split, documents in parts.items():
         lines = (json.dumps({"text": text}) + "\n" for text in documents)
         (tmp_path / f"{split}.jsonl").write_text("".join(lines))
-    for keep, wanted in ((False, b"xx\n\nyy"), (True, b"xx\n\nbbbb\n\nyy")):
-        config = DataConfig(source="text", data=str(tmp_path), length=32, keep_repeats=keep)
+    for keep, wanted in ((False, "xx\n\nyy"), (True, f"xx\n\n{long}\n\nyy")):
+        config = DataConfig(source="text", data=str(tmp_path), length=72, keep_repeats=keep)
         (labels,) = load_dataset(config).test.labels
-        assert bytes(labels[labels >= 0].astype(np.uint8)) == wanted
+        assert bytes(labels[labels >= 0].astype(np.uint8)) == wanted.encode()
 
 
 def test_stored_runs_keep_their_repeats():
@@ -64,10 +65,11 @@ def test_steps_that_a_later_value_fills_are_not_scored(tmp_path, form):
         assert ((labels >= 0) == (np.arange(8) >= first)).all()
 
 
-def test_labels_that_differ_only_in_case_are_refused_unless_they_are_meant(tmp_path):
-    rows = (f"review {n},{['pos', 'neg', 'Pos'][n % 3]}\n" for n in range(30))
+@pytest.mark.parametrize("slip", ["Pos", "pos.", "\uff50os"])
+def test_two_spellings_of_a_label_are_refused_unless_they_are_meant(tmp_path, slip):
+    rows = (f"review {n},{['pos', 'neg', slip][n % 3]}\n" for n in range(30))
     (path := tmp_path / "a.csv").write_text("text,label\n" + "".join(rows))
-    with pytest.raises(UsageError, match=r"'Pos', 'pos' differ only in case.*--as_is"):
+    with pytest.raises(UsageError, match=r"differ only in case.*--as_is"):
         load_dataset(DataConfig(data=str(path)))
     assert len(load_dataset(DataConfig(data=str(path), as_is=True)).preprocessing.label_names) == 3
 

@@ -21,8 +21,7 @@ def test_a_packed_run_keeps_documents_apart_and_generates(tmp_path):
     (data := tmp_path / "a.jsonl").write_text('{"text": "abcde"}\n' * 200)
     with pytest.raises(UsageError, match="--pack does not suit yb_causal"):
         make_config("text_lm", "yb_causal", data=data, pack=True)
-    config = make_config("text_lm", "gated_conv", data=data, pack=True, keep_repeats=True, **SMALL)
-    train(config, tmp_path / "run")
+    train(make_config("text_lm", "gated_conv", data=data, pack=True, **SMALL), tmp_path / "run")
     run = load_run(tmp_path / "run")
     logits = jax.jit(run.model.apply)(
         run.variables, np.array([[256, 97, 256, 97], [256, 5, 7, 97]])

@@ -112,7 +112,7 @@ def test_an_export_strips_a_text_as_its_run_does(tmp_path):
 
 @pytest.mark.slow
 def test_an_export_keeps_packed_documents_apart_and_explains_its_rows(tmp_path):
-    (data := tmp_path / "a.jsonl").write_text("".join(f'{{"text": "ab{n}"}}\n' for n in range(200)))
+    (data := tmp_path / "a.jsonl").write_text('{"text": "abcde"}\n' * 200)
     sizes = {"length": 16, "width": 8, "depth": 1, "steps": 2, "validations": 1}
     train(make_config("text_lm", "rg_lru", data=data, pack=True, **sizes), run := tmp_path / "run")
     model, tokens = exported(run), np.array([[*b"abcdefgh" * 2]], np.int32)

@@ -99,7 +99,7 @@ class ReadOptions(Settings):
         "no", "How to fill gaps in a series.", "no", "linear", "previous", "zero"
     )
     target: str = setting("auto", "What a label is.", "auto", "class", "number")
-    as_is: bool = setting(False, "Allow labels alike but for case, and inputs that reveal them.")
+    as_is: bool = setting(False, "Allow labels spelled alike, and steps that reveal the label.")
     window: int = setting(0, "A row is a step of a recording; cut it into examples of so many.")
     stride: int = setting(0, "With --window: the steps between training windows; 0 for a window.")
     features: str = setting(

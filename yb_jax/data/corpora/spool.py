@@ -14,6 +14,7 @@ from yb_jax.files import private_cache
 
 BETWEEN = b"\n\n"  # Documents of text. Token ids have nothing between them.
 _BLOCK = 2**20
+_BY_CHANCE = 64  # A document of fewer tokens may recur by chance, and is no repeat.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +90,8 @@ class Spool(contextlib.ExitStack):
             digest.update(piece)
             begun = True
         if begun:
+            if file.tell() // self._dtype.itemsize - beginnings[-1] < _BY_CHANCE:
+                digest.update(f"{split} {len(beginnings)}".encode())
             self._parts[split][2].frombytes(digest.digest()[:8])
         return begun
 

@@ -2,6 +2,7 @@
 
 import collections
 import re
+import unicodedata
 
 import numpy as np
 
@@ -120,12 +121,13 @@ def _counts(records: Records) -> collections.Counter[str]:
 
 
 def _check_slips(records: Records, counts: collections.Counter[str], options: ReadOptions) -> None:
-    spellings = collections.Counter(name.casefold() for name in counts)
-    alike = [name for name in sorted(counts) if spellings[name.casefold()] > 1]
+    bare = {name: unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in counts}
+    spellings = collections.Counter(bare.values())
+    alike = [name for name in sorted(counts) if spellings[bare[name]] > 1]
     if alike and not options.as_is:
         raise UsageError(
-            f"The labels {listing(alike)} differ only in case. Spell each one way, or if they are"
-            " separate classes set --as_is."
+            f"The labels {listing(alike)} differ only in case, width or a full stop. Spell each one"
+            " way, or if they are separate classes set --as_is."
         )
     if lone := [record for record in records if counts[str(record.label)] == 1]:
         records.notes.append(
