@@ -28,7 +28,9 @@ from yb_jax.training.store.workdir import read_info
 _FEW_SERIES = 1000
 
 
-def make_config(task: str = "", mixer: Any = "", preset: str = "quick", **overrides: Any) -> Config:
+def make_config(
+    task: str = "", mixer: Any = None, preset: str = "quick", **overrides: Any
+) -> Config:
     """Resolves a run: the shared preset, the recipe, its table for this mixer, then `overrides`.
 
     >>> config = make_config("induction", "s4d_lin", steps=50, options={"num_modes": 8})
@@ -45,9 +47,9 @@ def make_config(task: str = "", mixer: Any = "", preset: str = "quick", **overri
     """
     if start := overrides.get("init_from"):
         overrides["init_from"] = start = _absolute(start)
-        if mixer == "":
+        if mixer is None:
             mixer = unchanged_mixer(read_info(Path(start)).config, Path(start), "")
-    config = configured(task, MixerSpec.parse("yb" if mixer == "" else mixer), preset, overrides)
+    config = configured(task, MixerSpec.parse("yb" if mixer is None else mixer), preset, overrides)
     config = inheriting(config) if start else config
     require_applicable([config], overrides)
     if load_recipe(task).match == "parameters" and not is_sized(config) and config.mixer != LINEAR:
