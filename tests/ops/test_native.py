@@ -172,11 +172,11 @@ def test_the_memory_refuses_an_unknown_back_end_and_any_wrong_shape():
         write_and_read(writes, state, backend="pallas")
     for name in ("key", "query", "log_decay", "rate", "scale"):
         wrong = writes._replace(**{name: normal(9, 2, 2) if name != "key" else normal(8, 2, 3)})
-        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="shapes disagree"):
-            jax.block_until_ready(write_and_read(wrong, state, backend="native"))
+        with pytest.raises(UsageError, match=f"needs a {name}"):
+            write_and_read(wrong, state)
     for how in ({"starts": np.zeros(8, bool)}, {"backward": 3}):
-        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="shapes disagree"):
-            jax.block_until_ready(write_and_read(writes, state, backend="native", **how))
+        with pytest.raises(UsageError):
+            write_and_read(writes, state, **how)
     with pytest.raises(UsageError, match="Unknown backend"):
         rms_normalize(state, np.ones(4, np.float32), "cuda")
 

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from yb_jax.errors import require_choice
+from yb_jax.errors import UsageError, require_choice
 from yb_jax.ops import native
 from yb_jax.ops.arrays import Mask, align
 from yb_jax.ops.platform import target
@@ -41,6 +41,19 @@ def through_frames(
             kernel, where that serves; or the `reference` loop.
     """
     require_choice("backend", backend, _BACKENDS)
+    fitting = (
+        (*mirrors.shape[:-3], *mirrors.shape[-2:]),
+        (*x.shape[:-3], *x.shape[-2:-1], *x.shape[-2:]),
+    )
+    if (
+        x.ndim < 3
+        or (x.shape, state.shape) != fitting
+        or (starts is not None and starts.shape != x.shape[:-2])
+    ):
+        raise UsageError(
+            f"Mirrors {mirrors.shape} need tokens {fitting[0]}, a state {fitting[1]} and a start"
+            f" for each token, not {x.shape} and {state.shape}."
+        )
     dtype = jnp.result_type(mirrors, x, state, jnp.float32)
     return _BACKENDS[backend](*(jnp.asarray(a, dtype) for a in (mirrors, x, state)), starts)
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from yb_jax.errors import require_choice
+from yb_jax.errors import UsageError, require_choice
 from yb_jax.ops import native as kernels
 from yb_jax.ops.documents import ends_of, oriented
 from yb_jax.ops.memory.chunks import in_chunks
@@ -52,11 +52,43 @@ def write_and_read(
         chunk: how many tokens `jax` takes at once; 0 for what suits the platform.
     """
     require_choice("backend", backend, _BACKENDS)
+    _require_fit(writes, state, starts, backward)
     is_given = isinstance(precision, Products)
     times = precision if is_given else Products.usual(jnp.result_type(writes.value, 1.0), precision)
     dtype = jnp.result_type(state, *jax.tree.leaves(writes), jnp.float32)
     writes, state = jax.tree.map(lambda a: jnp.asarray(a, dtype), (writes, state))
     return _BACKENDS[backend](writes, state, starts, backward, chunk, times)
+
+
+def _require_fit(writes: Writes, state: jax.Array, starts: Any, backward: int) -> None:
+    if min(writes.key.ndim, writes.value.ndim) < 3 or 0 in (
+        *writes.key.shape[-3:],
+        *writes.value.shape[-2:],
+    ):
+        raise UsageError(
+            "write_and_read takes keys and values (..., length, heads, size), not"
+            f" {writes.key.shape} and {writes.value.shape}."
+        )
+    (*tokens, heads, size), (groups, keys) = writes.value.shape, writes.key.shape[-2:]
+    wanted = {
+        **{name: [(*tokens, groups, keys)] for name in ("key", "query")},
+        **{name: [(*tokens, heads, 1)] for name in ("rate", "scale")},
+        "log_decay": [(*tokens, heads, 1), (*tokens, heads, keys)],
+        "state": [(*tokens[:-1], heads, keys, size)],
+        "starts": [tuple(tokens)],
+    }
+    given = {**writes._asdict(), "state": state, "starts": starts}
+    for name, shapes in wanted.items():
+        if given[name] is not None and given[name].shape not in shapes:
+            raise UsageError(
+                f"With values {writes.value.shape}, write_and_read needs a {name} of the shape"
+                f" {' or '.join(map(str, shapes))}, not {given[name].shape}."
+            )
+    if heads % groups or not 0 <= backward <= heads or backward * groups % heads:
+        raise UsageError(
+            f"{heads} heads, {backward} of them backward, cannot share {groups} keys in groups"
+            " that each run one way."
+        )
 
 
 def _by_loop(writes: Writes, state: jax.Array, starts: Any, backward: int, *_: Any) -> Read:
