@@ -435,8 +435,8 @@ def test_two_results_of_one_run_are_refused_within_one_folder(copied):
 
 
 def test_one_axis_can_move_several_settings(tmp_path):
-    def plan(axis):
-        text = f'format = 3\n[settings]\nsource = "induction"\n[tune]\n"pool, clip" = {axis}'
+    def plan(axis, names="pool, clip"):
+        text = f'format = 3\n[settings]\nsource = "induction"\n[tune]\n"{names}" = {axis}'
         (recipe := tmp_path / "joint.toml").write_text(text)
         how = {"workdir": tmp_path / "w", "tune": True, "dry_run": True}
         return sweep([str(recipe)], ["none"], **how, **TINY).report
@@ -445,3 +445,5 @@ def test_one_axis_can_move_several_settings(tmp_path):
     for axis in ('["max", 0.5]', '[["max"]]', "[]"):
         with pytest.raises(UsageError, match="a1, b1"):
             plan(axis)
+    with pytest.raises(UsageError, match="learning_rate an axis of its own"):
+        plan("[[0.1, 0.5]]", "learning_rate, clip")

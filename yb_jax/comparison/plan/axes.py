@@ -107,6 +107,10 @@ def _listed(recipe: Recipe, config: Config) -> dict[tuple[str, ...], tuple[list[
                     f"The axis {key} of {recipe.name} is {values!r}. List one or more values to"
                     f" try, as in {key} = {example}."
                 )
+            if RATE in names and len(names) > 1:
+                raise UsageError(
+                    f"In {recipe.name}, give {RATE} an axis of its own: it is searched first."
+                )
             own = tuple(checked(n, v, source) for n, v in zip(names, rows[0], strict=True))
             listed[own] = rows, source
     return listed
