@@ -102,6 +102,18 @@ def test_an_edit_is_noticed_where_python_keeps_no_source():
     assert fingerprint(2) == fingerprint(2) != fingerprint(3)
 
 
+def test_neither_an_address_nor_the_order_of_a_set_counts_as_an_edit():
+    def typed(members):
+        scope = {"nn": nn, "__name__": "__main__"}
+        call = f"def __call__(self, x, init=nn.initializers.normal()): return x in {members}"
+        exec(f"class Typed(nn.Module):\n {call}", scope)
+        return scope["Typed"]
+
+    classes = [typed(members) for members in ("{0, 8, 16}", "{16, 8, 0}", "{0, 8, 24}")]
+    first, same, other = (MixerSpec.parse(mixer).fingerprint for mixer in classes)
+    assert first == same != other
+
+
 def test_a_worker_refuses_data_that_is_not_as_planned(tmp_path):
     with pytest.raises(UsageError, match="changed since the sweep was planned"):
         train_at(Placement(), tiny_config(), tmp_path, planned="0" * 16)

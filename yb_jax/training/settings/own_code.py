@@ -8,6 +8,7 @@ import importlib.util
 import inspect
 import itertools
 import os
+import re
 import sys
 import textwrap
 import traceback
@@ -257,15 +258,19 @@ def _live_text(mixer: type) -> tuple[str, list[str]]:
 def _function_text(function: Any) -> str:
     """Its source; or its bytecode, since Python's own prompt keeps no source."""
 
-    def compiled(code: Any) -> Any:
-        is_code = isinstance(code, types.CodeType)
-        return (code.co_code, code.co_names, *map(compiled, code.co_consts)) if is_code else code
+    def plain(part: Any) -> Any:
+        """Without addresses or a set's order, which differ between processes."""
+        if isinstance(part, types.CodeType):
+            return part.co_code, part.co_names, *map(plain, part.co_consts)
+        if isinstance(part, frozenset):
+            return sorted(map(repr, part))
+        return re.sub(r" at 0x\w+", "", repr(part))
 
     try:
         body = textwrap.indent(inspect.getsource(function), " ")
         return ast.unparse(ast.parse(f"if True:\n{body}").body[0].body)  # type: ignore[attr-defined]
     except (OSError, SyntaxError):
-        return repr(repr([compiled(function.__code__), function.__defaults__]))
+        return repr(repr([plain(function.__code__), plain(function.__defaults__)]))
 
 
 def _names_in(code: types.CodeType) -> list[str]:
