@@ -16,8 +16,8 @@ from yb_jax.errors import RunError, UsageError
 from yb_jax.escaping import markdown_table
 from yb_jax.training import Run, load_run
 
-# Accuracies, as other papers' tables quote them from Grazzi et al. (2025) and Terzić et al. (2025).
 _PUBLISHED = {"identity": False, "value_scale": 1.0, "gated": True}
+# Accuracies, as other papers' tables quote them from Grazzi et al. (2025) and Terzić et al. (2025).
 _PARITY: list[tuple[str, str, dict[str, Any], float]] = [
     ("Transformer", "transformer", {}, 0.522),
     ("Mamba", "mamba2", {}, 0.545),
